@@ -1,0 +1,24 @@
+"""Measure jaxqr against JAX's own routines. Run nothing else meanwhile."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks import table
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+commands = parser.add_subparsers(required=True)
+
+command = commands.add_parser("table", help=table.__doc__)
+command.add_argument(
+    "rows", nargs="?", default="", help="a regular expression, such as 'lstsq 8192'"
+)
+command.add_argument("--dtype", nargs="+", choices=["float32", "float64"], default=["float32"])
+command.set_defaults(run=lambda args: table.main(args.rows, args.dtype))
+
+args = parser.parse_args()
+machine = f"{jax.default_backend()}, {platform.machine()}, {os.cpu_count()} cores"
+print(f"JAX {jax.__version__}, {machine}\n")
+args.run(args)

@@ -1,0 +1,71 @@
+"""What is timed: each job's input, jaxqr's call, and the calls of its peers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+from jax import Array
+
+import jaxqr
+
+Function = Callable[..., Any]
+OURS = "jaxqr"
+
+
+def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [rng.standard_normal(shape)]
+
+
+def _system(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [rng.standard_normal(shape), rng.standard_normal(shape[:-1])]
+
+
+class Job(NamedTuple):
+    """``comparable`` maps one result to an array that all contenders should agree on."""
+
+    contenders: dict[str, Function]
+    inputs: Callable[[np.random.Generator, tuple[int, ...]], list[np.ndarray]] = _gaussian
+    comparable: Function = lambda result: result
+
+
+def _qr_then_solve(a: Array, b: Array) -> Array:
+    if a.shape[0] < a.shape[1]:
+        q, r = jnp.linalg.qr(a.T)
+        return q @ jax.scipy.linalg.solve_triangular(r.T, b, lower=True)
+    q, r = jnp.linalg.qr(a)
+    return jax.scipy.linalg.solve_triangular(r, q.T @ b)
+
+
+def _lineax(a: Array, b: Array) -> Array:
+    return lineax.linear_solve(lineax.MatrixLinearOperator(a), b, lineax.QR(), throw=False).value
+
+
+def _gradient(job: Job) -> Job:
+    """The gradient of a loss that reads every result and ignores their signs."""
+
+    def gradient(function: Function, *args: Array) -> Any:
+        def loss(args: tuple[Array, ...]) -> Array:
+            return sum(jnp.abs(y).sum() for y in jax.tree.leaves(function(*args)))
+
+        return jax.grad(loss)(args)
+
+    contenders = {name: functools.partial(gradient, f) for name, f in job.contenders.items()}
+    return Job(contenders, job.inputs, lambda gradients: gradients[0])
+
+
+QR = Job({OURS: jaxqr.qr, "jnp.linalg.qr": jnp.linalg.qr}, comparable=lambda qr: abs(qr[1]))
+LSTSQ = Job(
+    {
+        OURS: lambda a, b: jaxqr.lstsq(a, b).x,
+        "qr + solve": _qr_then_solve,
+        "lineax.QR": _lineax,
+        "jnp.linalg.lstsq": lambda a, b: jnp.linalg.lstsq(a, b)[0],
+    },
+    _system,
+)
+
+JOBS = {"qr": QR, "lstsq": LSTSQ, "grad qr": _gradient(QR), "grad lstsq": _gradient(LSTSQ)}

@@ -1,0 +1,48 @@
+"""Timing on a noisy machine: contenders take turns, and medians are compared."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+ROUNDS = 5
+SECONDS_PER_TURN = 0.04
+PAUSE = 0.12  # BLAS threads keep spinning for about 0.1 s after a call
+
+
+class Measurement(NamedTuple):
+    seconds: float
+    first_call: float
+    temporary_bytes: int
+    result: Any
+
+
+def _turn(program: Callable[..., Any], args: Sequence[Any]) -> float:
+    time.sleep(PAUSE)
+    times: list[float] = []
+    while len(times) < 2 or sum(times) < SECONDS_PER_TURN:
+        start = time.perf_counter()
+        jax.block_until_ready(program(*args))
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:])  # the first call wakes the threads and fills the caches
+
+
+def race(
+    contenders: dict[str, Callable[..., Any]], args: Sequence[Any], rounds: int = ROUNDS
+) -> dict[str, Measurement]:
+    """Compile each contender from a cold cache, then time them in turn."""
+    programs, found = {}, {}
+    for name, function in contenders.items():
+        jax.clear_caches()
+        start = time.perf_counter()
+        programs[name] = program = jax.jit(function).lower(*args).compile()
+        result = jax.block_until_ready(program(*args))
+        first_call = time.perf_counter() - start
+        found[name] = (first_call, program.memory_analysis().temp_size_in_bytes, result)
+    turns = [{name: _turn(p, args) for name, p in programs.items()} for _ in range(rounds)]
+    return {
+        name: Measurement(statistics.median(turn[name] for turn in turns), *found[name])
+        for name in contenders
+    }

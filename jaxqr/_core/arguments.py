@@ -1,0 +1,158 @@
+"""The boundary of a public function: checks, dtypes and batch axes."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Result = TypeVar("Result")
+
+
+def _static(name: str, value: Any, expected: str) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` is static but got a traced value. Pass {expected}; under jax.jit, "
+            f"close over it or list it in static_argnames."
+        )
+
+
+def option(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Check a string or a flag."""
+    expected = "one of " + ", ".join(map(repr, choices))
+    _static(name, value, expected)
+    if isinstance(value, Array | np.ndarray):
+        raise TypeError(f"`{name}` got an array of shape {value.shape}. Pass {expected}.")
+    if value not in choices:
+        raise ValueError(f"`{name}` got {value!r}. Pass {expected}.")
+
+
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Check a static integer against inclusive bounds."""
+    expected = (
+        f"an integer of at least {low}" if high is None else f"an integer from {low} to {high}"
+    )
+    _static(name, value, expected)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` got {value!r}. Pass {expected}.") from None
+    if number < low or (high is not None and number > high):
+        raise ValueError(f"`{name}` got {number}. Pass {expected}.")
+    return number
+
+
+def array(name: str, value: Any) -> Array:
+    """Check that ``value`` holds numbers."""
+    try:
+        x = value if isinstance(value, Array) else jnp.asarray(value)
+    except (TypeError, ValueError):
+        x = None
+    if x is None or not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
+        got = f"dtype {value.dtype}" if hasattr(value, "dtype") else f"a {type(value).__name__}"
+        raise TypeError(f"`{name}` got {got}. Pass a dense array of real or complex numbers.")
+    return x
+
+
+def real_array(name: str, value: Any) -> Array | None:
+    """Check an optional real parameter."""
+    if value is None:
+        return None
+    x = array(name, value)
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"`{name}` got dtype {x.dtype}. Pass real numbers.")
+    return x
+
+
+def matrix(name: str, value: Any) -> Array:
+    x = array(name, value)
+    if x.ndim < 2:
+        raise ValueError(
+            f"`{name}` got shape {x.shape}. Pass a matrix (m, n) or a batch (..., m, n); "
+            f"a single column is {name}[:, None]."
+        )
+    return x
+
+
+def square(name: str, value: Any) -> Array:
+    x = matrix(name, value)
+    if x.shape[-2] != x.shape[-1]:
+        raise ValueError(f"`{name}` got shape {x.shape}. Pass a square matrix (..., n, n).")
+    return x
+
+
+def columns(name: str, value: Any, rows: int, reason: str) -> tuple[Array, bool]:
+    """Check a vector or matrix of ``rows`` rows. Returns a matrix, and whether it was a vector."""
+    x = array(name, value)
+    if x.ndim == 0 or x.shape[-min(x.ndim, 2)] != rows:
+        hint = f" A batch of vectors is {name}[..., None]." if x.shape[-1:] == (rows,) else ""
+        raise ValueError(
+            f"`{name}` got shape {x.shape}, but {reason}. "
+            f"Pass a vector ({rows},) or columns (..., {rows}, k).{hint}"
+        )
+    return (x[:, None], True) if x.ndim == 1 else (x, False)
+
+
+def _result_dtype(arrays: list[Array]) -> np.dtype:
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays)
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return dtype
+    return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
+
+
+def _over_batch(
+    function: Callable[..., Result], operands: dict[str, tuple[Array | None, int]]
+) -> Result:
+    """Map ``function`` over the broadcast leading axes; each operand comes with its own rank."""
+    batches = {k: x.shape[: x.ndim - rank] for k, (x, rank) in operands.items() if x is not None}
+    try:
+        batch = np.broadcast_shapes(*batches.values())
+    except ValueError:
+        got = ", ".join(f"`{name}` has {shape}" for name, shape in batches.items())
+        raise ValueError(f"The batch axes do not broadcast: {got}. Make them equal or 1.") from None
+
+    # An operand that is constant along an axis is not mapped over it, so it is factored only once.
+    args, mapped = [], []
+    for name, (x, _) in operands.items():
+        own = batches.get(name, ())
+        skipped = len(batch) - len(own)
+        along = [i >= skipped and own[i - skipped] == size for i, size in enumerate(batch)]
+        unused = [i for i in range(len(own)) if not along[skipped + i]]
+        args.append(None if x is None else x.squeeze(unused))
+        mapped.append(along)
+    for i in reversed(range(len(batch))):
+        function = jax.vmap(function, in_axes=[0 if along[i] else None for along in mapped])
+    return function(*args)
+
+
+def apply(
+    function: Callable[..., Result],
+    matrices: dict[str, Array],
+    **parameters: tuple[Array | None, int],
+) -> Result:
+    """Call ``function``, written for one problem in float32 or wider, on a user's arguments.
+
+    ``matrices`` decide the dtype. ``parameters`` are real and optional, and come with their rank.
+    """
+    dtype = _result_dtype(list(matrices.values()))
+    narrow = dtype.itemsize < 4
+    working = np.dtype(np.float32) if narrow else dtype
+    operands: dict[str, tuple[Array | None, int]] = {
+        name: (x.astype(working), 2) for name, x in matrices.items()
+    }
+    for name, (x, rank) in parameters.items():
+        operands[name] = (None if x is None else x.astype(jnp.finfo(working).dtype), rank)
+    result = _over_batch(function, operands)
+    if narrow:
+        return jax.tree.map(lambda y: y.astype(dtype) if y.dtype == working else y, result)
+    return result
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` with the named static arguments."""
+    return functools.partial(jax.jit, static_argnames=static)

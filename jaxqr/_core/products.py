@@ -1,0 +1,54 @@
+"""Products in lane layout, at full precision on every backend."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core import thresholds
+from jaxqr._core.lanes import entries, is_small, stored, written_out
+
+
+@functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"))
+def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+    """Sum over one axis of each of two matrices."""
+    lanes = a.shape[2:]
+    shape = (a.shape[1 - axis_a], b.shape[1 - axis_b], *lanes)
+    lane_axes = tuple(range(2, a.ndim))
+    count = a.shape[axis_a]
+    if written_out(count, lanes) and (is_small(*shape[:2]) or count <= thresholds.LOW_RANK):
+        terms = (
+            lax.broadcast_in_dim(x, shape, (0, *lane_axes))
+            * lax.broadcast_in_dim(y, shape, (1, *lane_axes))
+            for x, y in zip(entries(a, axis_a), entries(b, axis_b), strict=True)
+        )
+        return stored(functools.reduce(lax.add, terms))
+    dimensions = (((axis_a,), (axis_b,)), (lane_axes, lane_axes))
+    product = lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
+    return jnp.moveaxis(product, (-2, -1), (0, 1))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A B."""
+    return _contract(a, b, 1, 0)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Aᴴ B."""
+    return _contract(a.conj(), b, 0, 0)
+
+
+def outer(a: Array, b: Array) -> Array:
+    """A Bᴴ."""
+    return _contract(a, b.conj(), 1, 1)
+
+
+def matvec(a: Array, x: Array) -> Array:
+    """A x."""
+    return _contract(a, x[None], 1, 1)[:, 0]
+
+
+def vecmat(x: Array, a: Array) -> Array:
+    """xᵀ A."""
+    return _contract(x[None], a, 1, 0)[0]

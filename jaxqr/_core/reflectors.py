@@ -1,0 +1,61 @@
+"""Householder reflectors H = I − τ v vᴴ, singly and in compact WY blocks.
+
+They act on matrices stored column by column, ``columns = transpose(a)``, so that the entries a
+reflector combines lie together in memory.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._core.lanes import Index, index, largest, stored, take, total, with_diagonal
+from jaxqr._core.products import matmul, matvec, outer
+from jaxqr._core.scaling import divide, exponent, magnitude, power_of_two, scaled, squared
+from jaxqr._core.triangular import invert_triangular
+
+
+class Reflector(NamedTuple):
+    """Hᴴ x = β eⱼ with β real and vⱼ = 1. A sequence of them stacks along the first axis."""
+
+    v: Array
+    tau: Array
+    beta: Array
+
+
+def reflector(x: Array, j: Index) -> Reflector:
+    """The reflector that folds ``x[j:]`` into entry j and leaves ``x[:j]`` alone.
+
+    It reflects even when there is nothing to fold, so that it depends smoothly on x except where
+    Re x[j] changes sign. A zero vector is reflected like eⱼ, with β = −0.
+    """
+    i = index(x)
+    x = stored(jnp.where(i >= j, x, 0))
+    size = stored(largest(magnitude(x)))
+    e = exponent(size)
+    x = scaled(x, -e)
+    alpha = jnp.where(size == 0, 1, take(x, j))
+    length = jnp.where(size == 0, 1, jnp.sqrt(total(squared(x))))
+    beta = stored(jnp.where(alpha.real < 0, length, -length))
+    v = stored(jnp.where(i == j, 1, x * stored(1 / (alpha - beta))))
+    unscale = jnp.where(size == 0, 0, power_of_two(e, x.dtype))
+    return Reflector(v, divide(beta - alpha, beta), beta * unscale)
+
+
+def reflect(h: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
+    """H, or Hᴴ, applied to each of ``columns``."""
+    tau = h.tau.conj() if adjoint else h.tau
+    return columns - stored(tau * matvec(columns, h.v.conj()))[:, None] * h.v
+
+
+def wy_triangle(hs: Reflector) -> Array:
+    """The upper triangle T with H₁ H₂ ⋯ = I − V T Vᴴ, from T⁻¹ + T⁻ᴴ = VᴴV."""
+    return invert_triangular(with_diagonal(outer(hs.v, hs.v).conj(), 1 / hs.tau))
+
+
+def reflect_block(hs: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
+    """H₁ H₂ ⋯, or its adjoint, applied to each of ``columns`` by matrix products."""
+    t = wy_triangle(hs)
+    overlaps = outer(columns, hs.v)
+    weights = matmul(overlaps, t.conj()) if adjoint else outer(overlaps, t.conj())
+    return columns - matmul(weights, hs.v)

@@ -1,0 +1,95 @@
+"""Exact scaling by powers of two, and the norms built on it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxqr._core.lanes import largest, stored, total
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """The smallest normal number. XLA flushes anything smaller to zero."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def magnitude(x: Array) -> Array:
+    """Within √2 of ``abs(x)``, with no square root and no overflow."""
+    return jnp.maximum(abs(x.real), abs(x.imag)) if jnp.iscomplexobj(x) else abs(x)
+
+
+def squared(x: Array) -> Array:
+    """``abs(x)²``, smooth at zero."""
+    return x.real * x.real + x.imag * x.imag if jnp.iscomplexobj(x) else x * x
+
+
+def divide(x: Array, real: Array) -> Array:
+    """``x`` over a real array, sparing a complex ``x`` the general complex division."""
+    return lax.complex(x.real / real, x.imag / real) if jnp.iscomplexobj(x) else x / real
+
+
+def nonzero(x: Array) -> Array:
+    """``x`` with ones in place of zeros: a safe divisor."""
+    return jnp.where(x == 0, 1, x)
+
+
+def exponent(size: Array) -> Array:
+    """⌊log₂ size⌋, clamped so that 2 to plus or minus that power is normal; 0 for zero."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{info.bits}")
+    e = jnp.clip((bits >> info.nmant) - (info.maxexp - 1), info.minexp, -info.minexp)
+    return jnp.where(size == 0, 0, e)
+
+
+def power_of_two(e: Array, dtype: DTypeLike) -> Array:
+    """2ᵉ as the real type that goes with ``dtype``, clamped to the normal range."""
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(e, info.minexp, info.maxexp - 1) + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+
+
+def ldexp(x: Array, e: Array) -> Array:
+    """x·2ᵉ in two steps, since 2ᵉ itself may be out of range when the product is not."""
+    half = e >> 1
+    return lax.optimization_barrier(x * power_of_two(half, x.dtype)) * power_of_two(
+        e - half, x.dtype
+    )
+
+
+def scaled(x: Array, e: Array) -> Array:
+    """x·2ᵉ, for ``e`` that is plus or minus the result of `exponent`."""
+    return x * stored(power_of_two(e, x.dtype))
+
+
+def column_sizes(a: Array) -> Array:
+    """The largest magnitude in each column; infinite if the column is not finite."""
+    size = magnitude(a)
+    # A vectorised maximum may drop a NaN, but never an infinity.
+    return stored(largest(jnp.where(jnp.isnan(size), jnp.inf, size), core=2))
+
+
+def all_finite(sizes: Array) -> Array:
+    """Whether the matrix with these `column_sizes` is finite."""
+    return jnp.isfinite(largest(sizes))
+
+
+def norm(x: Array, core: int = 1) -> Array:
+    """The 2-norm of a vector, or with ``core=2`` of each column, safe at any scale."""
+    e = exponent(largest(magnitude(x), core))
+    return scaled(jnp.sqrt(total(squared(scaled(x, -e)), core)), e)
+
+
+def phase(x: Array) -> Array:
+    """``x / abs(x)``, and 1 at zero."""
+    if not jnp.iscomplexobj(x):
+        return jnp.where(x < 0, -1, 1).astype(x.dtype)
+    x = nonzero(x * power_of_two(-exponent(magnitude(x)), x.dtype))
+    return divide(x, jnp.sqrt(squared(x)))
+
+
+def frobenius(a: Array) -> Array:
+    """The Frobenius norm of a matrix that is already scaled; infinite if its square overflows."""
+    return jnp.sqrt(total(stored(total(squared(a), core=2))))

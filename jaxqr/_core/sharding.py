@@ -1,0 +1,47 @@
+"""How the type of a result follows from the placement of the operands on devices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def batch_spec(operands: Sequence[ShapedArray], ndim: int) -> tuple[Any, ...]:
+    """The mesh axes over which each batch axis is explicitly sharded."""
+    specs = [x.sharding.spec for x in operands]
+    return tuple(next((s[i] for s in specs if s[i] is not None), None) for i in range(ndim))
+
+
+def mesh_of(operands: Sequence[ShapedArray]) -> Any:
+    meshes = [x.sharding.mesh for x in operands]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def result_type(
+    operands: Sequence[ShapedArray], batch: tuple[int, ...], core: jax.ShapeDtypeStruct
+) -> ShapedArray:
+    """A result sharded like the batch, and varying inside `jax.shard_map` like the operands."""
+    spec = PartitionSpec(*batch_spec(operands, len(batch)), *[None] * len(core.shape))
+    return ShapedArray(
+        batch + core.shape,
+        core.dtype,
+        sharding=NamedSharding(mesh_of(operands), spec),
+        manual_axis_type=operands[0].manual_axis_type,
+    )
+
+
+def placed_alike(operands: Sequence[Array]) -> list[Array]:
+    """Make each operand of one problem whole, and all of them vary over the same manual axes."""
+    varying = frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in operands))
+
+    def place(x: Array) -> Array:
+        aval = jax.typeof(x)
+        if any(axes is not None for axes in aval.sharding.spec):
+            x = jax.reshard(x, NamedSharding(aval.sharding.mesh, PartitionSpec()))
+        missing = tuple(varying - aval.manual_axis_type.varying)
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return [place(x) for x in operands]

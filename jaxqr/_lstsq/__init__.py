@@ -1,0 +1,1 @@
+"""Least squares: solvers, refinement and their derivatives."""

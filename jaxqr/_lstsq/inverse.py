@@ -1,0 +1,133 @@
+"""The pseudoinverse as an operator, from what a solver keeps of its factorization.
+
+Derivatives and refinement both solve perturbed normal equations G x = Aᴴ W b. They need only the
+few maps below, whichever method did the factoring.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._core.lanes import repair
+from jaxqr._core.products import inner, matmul
+from jaxqr._core.scaling import eps, frobenius, nonzero, tiny
+from jaxqr._lstsq.problem import Problem
+
+# With Z from an orthogonal factorization, each correction multiplies the error κ²·eps of the
+# semi-normal equations by κ·eps (Björck, 1987).
+_CORRECTIONS = 2
+
+
+class GramInverse(NamedTuple):
+    """G⁺ = Z Zᴴ. For a tall matrix of full rank Z is R⁻¹, so nothing of size m is kept."""
+
+    problem: Problem
+    z: Array
+    deficient: Array
+
+    def gram(self, g: Array) -> Array:
+        """G⁺ g."""
+        return matmul(self.z, inner(self.z, g))
+
+    def solve(self, f: Array) -> Array:
+        """A⁺ f = G⁺ Aᴴ W f, the solution for the right-hand side f."""
+        p = self.problem
+        x = self.gram(p.correlate(f))
+        for _ in range(_CORRECTIONS):
+            x += self.gram(p.correlate(f - matmul(p.a, x)) - p.penalty(x))
+        return x
+
+    def solve_adjoint(self, g: Array) -> Array:
+        """A⁺ᴴ g."""
+        return self.problem.weigh(matmul(self.problem.a, self.gram(g)))
+
+    def null(self, h: Array) -> Array:
+        """(I − G⁺G) L⁻² h, a self-adjoint map onto the null space."""
+        p = self.problem
+
+        def project() -> Array:
+            x = h / jnp.maximum(p.lengths**2, tiny(h) / eps(h) ** 2)
+            return x - self.solve(matmul(p.a, x)) - self.gram(p.penalty(x))
+
+        return repair(self.deficient, project, jnp.zeros_like(h))
+
+    def residual(self, x: Array) -> Array:
+        return self.problem.residual(x)
+
+    def dual(self, x: Array) -> Array:
+        """The y with Aᴴ y = L² x, where there is a null space; else zero."""
+        p = self.problem
+
+        def solve() -> Array:
+            g = p.metric(x)
+            return self.solve_adjoint(g + p.penalty(self.gram(g)))
+
+        return repair(self.deficient, solve, jnp.zeros_like(p.b))
+
+    def shrinkage(self, x: Array, r: Array) -> Array:
+        """G⁺ L² x, the rate at which the ridge pulls x towards zero."""
+        return self.gram(self.problem.metric(x))
+
+
+class WideInverse(NamedTuple):
+    """The same maps for a wide matrix, from Z = G⁺ Aᴴ √W. L is the identity.
+
+    Nothing of size n by n is formed. A ridge makes G regular, with eigenvalue ``ridge`` on the
+    null space of A; the maps avoid dividing rounding errors by it.
+    """
+
+    problem: Problem
+    z: Array
+
+    @property
+    def _ridge(self) -> Array:
+        """The ridge, or zero where it is too small to move the solution."""
+        ridge = self.problem.ridge
+        if ridge is None:
+            return jnp.zeros(self.z.shape[2:], self.z.real.dtype)
+        return jnp.where(ridge * frobenius(self.z) ** 2 > eps(ridge), ridge, 0)
+
+    def _remainder(self, h: Array) -> Array:
+        """(I − A⁺A)² h. For a projector the square changes nothing but the rounding error."""
+        for _ in range(2):
+            h -= self.solve(matmul(self.problem.a, h))
+        return h
+
+    def gram(self, g: Array) -> Array:
+        x = matmul(self.z, inner(self.z, g))
+        if self.problem.ridge is None:
+            return x
+        return jnp.where(self._ridge > 0, x + self._remainder(g) / nonzero(self._ridge), x)
+
+    def solve(self, f: Array) -> Array:
+        return matmul(self.z, self.problem.whiten(f))
+
+    def solve_adjoint(self, g: Array) -> Array:
+        return self.problem.whiten(inner(self.z, g))
+
+    def null(self, h: Array) -> Array:
+        return jnp.where(self._ridge > 0, 0, self._remainder(h))
+
+    def residual(self, x: Array) -> Array:
+        """b − A x is mostly rounding error here: correct it by Aᴴ W r = ridge·x."""
+        p = self.problem
+        r = p.residual(x)
+        excess = inner(self.z, p.correlate(r) - p.penalty(x))
+        return r - excess / nonzero(p.whiten(jnp.ones_like(r.real)))
+
+    def dual(self, x: Array) -> Array:
+        return self.solve_adjoint(x)
+
+    def shrinkage(self, x: Array, r: Array) -> Array:
+        unregularised = matmul(self.z, inner(self.z, x))
+        return jnp.where(self._ridge > 0, self.solve(r) / nonzero(self._ridge), unregularised)
+
+
+Inverse = GramInverse | WideInverse
+
+
+def kept_inverse(problem: Problem, z: Array, rank: Array) -> Inverse:
+    if problem.is_wide:
+        return WideInverse(problem, z)
+    return GramInverse(problem, z, rank < len(z))

@@ -1,0 +1,1 @@
+"""QR factorization: kernels, updates and their derivatives."""

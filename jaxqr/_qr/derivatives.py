@@ -1,0 +1,98 @@
+"""The derivative of A = QR, written from Q and R alone and shared by every method.
+
+With E the tangent of A, and E₁ and R₁ the first min(m, n) columns of E and R:
+
+    B = E₁ R₁⁻¹      C = Qᴴ B      Ω = the skew-Hermitian matrix with C − Ω upper triangular
+    dR = Qᴴ E − Ω R                dQ = B − Q (C − Ω)
+
+A column that depends on earlier ones is left out of B. R has no derivative there, but as Ω stays
+skew-Hermitian, the derivative of RᴴR is still exact. dR is then full in that column.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core.lanes import adjoint, diagonal, eye, index, pad, total, tril
+from jaxqr._core.operation import Rule
+from jaxqr._core.products import inner, matmul, outer
+from jaxqr._core.scaling import column_sizes, eps, exponent, scaled, squared
+from jaxqr._core.triangular import invert_triangular
+
+
+class Triangle(NamedTuple):
+    """R with its columns divided by 2ᵉ, and which of its leading columns are independent."""
+
+    r: Array
+    e: Array
+    independent: Array
+
+    @classmethod
+    def of(cls, r: Array) -> "Triangle":
+        k = min(r.shape[:2])
+        e = exponent(column_sizes(lax.stop_gradient(r)))
+        r = scaled(r, -e)
+        noise = 4 * max(k, 2) * eps(r)
+        dependent = squared(diagonal(r)) <= noise**2 * total(squared(r[:, :k]), core=2)
+        return cls(r, e, ~dependent)
+
+    def inverse(self) -> Array:
+        """R₁⁻¹ on the independent columns, and zero on the others."""
+        k = len(self.independent)
+        regular = jnp.where(self.independent, self.r[:k, :k], eye(k, k, self.r))
+        return jnp.where(self.independent[:, None], invert_triangular(regular), 0)
+
+    def restrict(self, x: Array) -> Array:
+        """``x`` without the entries that a tangent of R cannot have."""
+        triangular = pad(self.independent, 0, x.shape[1] - len(self.independent))
+        return jnp.where(triangular & (index(x, 0) > index(x, 1)), 0, x)
+
+
+def _imaginary_diagonal(c: Array) -> Array:
+    return jnp.where(index(c, 0) == index(c, 1), (c - c.conj()) / 2, 0)
+
+
+def skew_from_lower(c: Array) -> Array:
+    """The skew-Hermitian Ω for which C − Ω is upper triangular with a real diagonal."""
+    lower = tril(c, -1)
+    return lower - adjoint(lower) + _imaginary_diagonal(c)
+
+
+def qr_jvp(q: Array, r: Array, da: Array) -> tuple[Array, Array]:
+    triangle, k = Triangle.of(r), len(r)
+    inverse = triangle.inverse()
+    da = scaled(da, -triangle.e)
+    projected = inner(q, da)
+    c = matmul(projected[:, :k], inverse)
+    omega = skew_from_lower(c)
+    dr = scaled(triangle.restrict(projected - matmul(omega, triangle.r)), triangle.e)
+    return matmul(da[:, :k], inverse) - matmul(q, c - omega), dr
+
+
+def qr_vjp(q: Array, r: Array, q_bar: Array, r_bar: Array) -> Array:
+    """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
+    triangle, (k, n) = Triangle.of(r), r.shape[:2]
+    r_bar = triangle.restrict(r_bar)
+    overlap = inner(q, q_bar)
+    omega_bar = overlap - outer(r_bar, r)
+    c_bar = tril(omega_bar - adjoint(omega_bar), -1) + _imaginary_diagonal(omega_bar) - overlap
+    through_b = pad(outer(q_bar + matmul(q, c_bar), triangle.inverse()), 0, n - k, 1)
+    return matmul(q, r_bar) + scaled(through_b, -triangle.e)
+
+
+def qr_rule(matrix: Callable[..., Array] = lambda a: a, *, r_first: bool = False) -> Rule:
+    """The rule for a kernel that returns the factors of ``matrix(*args)``, Q or R first."""
+    order = slice(None, None, -1 if r_first else 1)
+
+    def jvp(args: Any, results: Sequence[Array], tangents: Any) -> Any:
+        q, r = results[:2][order]
+        return qr_jvp(q, r, jax.jvp(matrix, args, tangents)[1])[order]
+
+    def vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        a_bar = qr_vjp(*results[:2][order], *cotangents[order])
+        return [x.conj() for x in jax.vjp(matrix, *args)[1](a_bar.conj())]
+
+    return Rule(2, jvp, vjp)

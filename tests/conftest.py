@@ -1,0 +1,28 @@
+"""Every test runs with x64 on, four CPU devices, and JAX's strictest promotion rules."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def _release_programs(request):
+    """Compiled programs hold memory maps, and a process may have only so many."""
+    yield
+    request.session.finished = getattr(request.session, "finished", 0) + 1
+    if request.session.finished % 40 == 0:
+        jax.clear_caches()

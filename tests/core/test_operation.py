@@ -1,0 +1,65 @@
+"""The derivative plumbing and the batch driver, on a toy operation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqr
+from jaxqr._core.operation import Operation, Rule
+from jaxqr._qr import derivatives
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense
+
+
+def test_each_mode_runs_its_own_rule():
+    rule = Rule(1, lambda args, out, t: (3 * t[0],), lambda args, out, c: (5 * c[0],))
+    identity = Operation(lambda x: (x,), rule)
+    assert jax.jacfwd(lambda x: identity(x)[0])(jnp.ones(())) == 3
+    assert jax.jacrev(lambda x: identity(x)[0])(jnp.ones(())) == 5
+
+
+def test_reverse_mode_of_qr_runs_the_hand_written_vjp(rng, monkeypatch):
+    a, original = dense(rng, (4, 2)), derivatives.qr_vjp
+    monkeypatch.setattr(derivatives, "qr_vjp", lambda *args: 2 * original(*args))
+    jax.clear_caches()
+    gradient = jax.grad(lambda a: (jaxqr.qr(a).R ** 2).sum())(a)
+    jax.clear_caches()
+    assert_close(gradient, 4 * a)  # the true gradient is 2 A
+
+
+@pytest.mark.wide
+def test_third_derivatives(rng):
+    def function(a, b):
+        return jaxqr.qr(a).Q.sum() + jaxqr.lstsq(a, b).x.sum()
+
+    check_derivatives(jax.grad(function), (dense(rng, (3, 2)), dense(rng, (3,))), order=2)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 256, 257, 700])
+def test_tiles_cover_every_member_once(rng, count):
+    a, shared = dense(rng, (count, 2, 3)), dense(rng, (2, 3))
+    add = Operation(lambda x, y: (x + y,))
+    assert_close(jax.vmap(add, (0, None))(a, shared)[0], a + shared[None])
+
+
+def test_nested_vmap_reaches_the_kernel_as_one_batch():
+    seen = []
+    record = Operation(lambda x: (seen.append(x.shape) or x,))
+    jax.jit(jax.vmap(jax.vmap(record, 1), 3))(jnp.zeros((2, 4, 3, 5)))
+    assert seen[-1] == (2, 3, 20)
+
+
+def test_a_call_outside_jit_compiles_once(rng, caplog):
+    a = dense(rng, (3, 2))
+    jaxqr.qr(a)
+    with jax.log_compiles():
+        jaxqr.qr(np.flip(a))
+    assert "Compiling" not in caplog.text
+
+
+def test_disable_jit(rng):
+    a = dense(rng, (3, 2))
+    with jax.disable_jit():
+        q, r = jaxqr.qr(a)
+    assert_close(q @ r, a)

@@ -1,0 +1,80 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.support import matrices, ratios
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import DTYPES, dense, grid
+
+SHAPES = [(1, 1), (2, 2), (3, 2), (2, 3), (10, 5), (5, 10), (50, 50), (65, 33), (40, 70)]
+QUICK = [((10, 5), "float32"), ((5, 10), "complex64"), ((65, 33), "complex128")]
+
+
+@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK))
+def test_lapack_ratios(rng, shape, dtype):
+    types = matrices.full_rank_types(rng, shape, dtype)
+    a = matrices.stack(types, dtype)
+    inside = a @ dense(rng, (shape[1], 2), dtype)
+    # A residual as large as b, orthogonal to the range of A.
+    basis = np.linalg.svd(a.astype("complex128" if a.dtype.kind == "c" else "float64"))[0]
+    outside = basis[..., shape[1] :].sum(-1, keepdims=True) * abs(a).max((1, 2), keepdims=True)
+    b = np.concatenate([inside, inside + outside.astype(dtype)], axis=-1)
+    for name, a_i, b_i, x_i in zip(types, a, b, np.asarray(jaxqr.lstsq(a, b).x), strict=True):
+        ratios.below(30, name, consistent=ratios.consistent(a_i, b_i[:, :2], x_i[:, :2]))
+        if name != "kappa 0.1/eps":  # there even the rounded exact solution, near 1/eps, fails
+            ratios.below(30, name, optimal=ratios.optimal(a_i, b_i[:, 2:], x_i[:, 2:]))
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (3, 7)])
+def test_agrees_with_numpy(rng, shape):
+    a, b = dense(rng, shape), dense(rng, shape[:1])
+    x = np.linalg.lstsq(a, b)[0]
+    assert_close(jaxqr.lstsq(a, b), (x, np.sum((a @ x - b) ** 2), 3))
+
+
+@pytest.mark.parametrize(("m", "n", "k"), [(0, 3, 1), (3, 0, 2), (3, 2, 0)])
+def test_empty(m, n, k):
+    x, residuals, rank = jaxqr.lstsq(np.eye(m, n), np.ones((m, k)))
+    assert_close((x, residuals, rank), (np.zeros((n, k)), np.full(k, m), min(m, n)))
+
+
+def test_gradient_at_the_identity():
+    gradient = jax.grad(lambda a: jaxqr.lstsq(a, jnp.arange(1.0, 4)).x.sum())(jnp.eye(3, 2))
+    assert_close(gradient, np.array([[-1, -2], [-1, -2], [3, 3]]))
+
+
+def test_one_matrix_is_factored_once_for_mapped_right_hand_sides(rng):
+    a, b = dense(rng, (6, 3)), dense(rng, (11, 6))
+    solve = jax.vmap(jaxqr.lstsq, (None, 0))
+    assert_close(solve(a, b).x, np.linalg.lstsq(a, b.T)[0].T)
+    assert "ndim=0" in str(jax.make_jaxpr(solve)(a, b))
+    assert "ndim=0" in str(jax.make_jaxpr(jaxqr.lstsq)(a[None], b[..., None]))
+    check_derivatives(solve, (a, b))
+
+
+def test_a_bad_right_hand_side_spoils_only_its_own_column(rng):
+    a, b = dense(rng, (6, 3)), dense(rng, (6, 3))
+    clean = np.asarray(jaxqr.lstsq(a, b).x)
+    b[2, 1] = np.inf
+    x = np.asarray(jaxqr.lstsq(a, b).x)
+    assert np.isnan(x[:, 1]).all()
+    assert np.array_equal(x[:, ::2], clean[:, ::2])
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
+@pytest.mark.parametrize(("s", "t"), [(1e-30, 1e-30), (1e30, 1e30), (1e-15, 1e3), (1e15, 1e-3)])
+def test_value_and_gradient_at_any_scale(rng, shape, s, t):
+    a, b = dense(rng, shape, "float32"), dense(rng, shape[:1], "float32")
+    both = jax.value_and_grad(lambda a, b: jaxqr.lstsq(a, b).x.sum(), (0, 1))
+    value, (a_bar, b_bar) = jax.tree.map(np.float64, both(a * np.float32(s), b * np.float32(t)))
+    assert_close((value * s / t, (a_bar * s * s / t, b_bar * s)), both(a, b), 1e-4)
+
+
+def test_derivative_is_accurate_when_ill_conditioned(rng):
+    """Scaling A by 1 + t scales x by 1/(1 + t); the plain semi-normal equations lose this."""
+    a, b = matrices.conditioned(rng, (20, 6), 1e9), dense(rng, (20,))
+    b = a @ dense(rng, (6,))
+    x, dx = jax.jvp(lambda a: jaxqr.lstsq(a, b).x, (a,), (a,))
+    assert_close(dx, -x, 1e-5)

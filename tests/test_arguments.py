@@ -1,0 +1,64 @@
+"""The mistakes that users make get a message that names the argument and the fix."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxqr
+
+A, B = np.ones((4, 2)), np.ones(4)
+
+MISTAKES = {
+    "1-D matrix": (lambda: jaxqr.qr(B), ValueError, r"`a` got shape \(4,\).*a\[:, None\]"),
+    "unknown mode": (
+        lambda: jaxqr.qr(A, "economic"),
+        ValueError,
+        "`mode` got 'economic'.*'reduced'",
+    ),
+    "traced mode": (
+        lambda: jax.jit(jaxqr.qr)(A, 1),
+        TypeError,
+        "`mode` is static.*static_argnames",
+    ),
+    "strings": (lambda: jaxqr.qr(np.array([["x"]])), TypeError, "`a` got dtype <U1.*numbers"),
+    "None": (lambda: jaxqr.qr(None), TypeError, "`a` got a NoneType"),
+    "ragged list": (lambda: jaxqr.qr([[1, 2], [3]]), TypeError, "`a` got a list"),
+    "swapped": (lambda: jaxqr.lstsq(B, A), ValueError, r"`a` got shape \(4,\)"),
+    "short b": (lambda: jaxqr.lstsq(A, B[:3]), ValueError, r"`b` got shape \(3,\).*\(4,\)"),
+    "batch of vectors": (
+        lambda: jaxqr.lstsq(np.ones((3, 4, 2)), np.ones((3, 4))),
+        ValueError,
+        r"b\[..., None\]",
+    ),
+    "unequal batches": (
+        lambda: jaxqr.lstsq(np.ones((3, 4, 2)), np.ones((5, 4, 1))),
+        ValueError,
+        r"`a` has \(3,\), `b` has \(5,\)",
+    ),
+}
+
+
+@pytest.mark.parametrize(("call", "error", "message"), MISTAKES.values(), ids=MISTAKES)
+def test_message(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int8", "int32", "int64", "uint64"])
+def test_integers_promote_as_in_jax(dtype):
+    a = np.eye(2, dtype=dtype)
+    with jax.numpy_dtype_promotion("standard"):
+        expected = jax.eval_shape(jax.numpy.linalg.qr, a).R.dtype
+    assert jax.eval_shape(jaxqr.qr, a).R.dtype == expected
+
+
+def test_lists_and_mixed_dtypes():
+    x = jaxqr.lstsq([[1, 0], [0, 2]], np.complex64([1j, 4])).x
+    np.testing.assert_allclose(x, [1j, 2])
+
+
+def test_float64_data_with_x64_off():
+    with jax.enable_x64(False):
+        x = jaxqr.lstsq(np.eye(3, 2), np.arange(3.0)).x
+    assert x.dtype == "float32"
+    np.testing.assert_allclose(x, [0, 1])
