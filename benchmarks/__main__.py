@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import table
+from benchmarks import growth, table
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 commands = parser.add_subparsers(required=True)
@@ -17,6 +17,10 @@ command.add_argument(
 )
 command.add_argument("--dtype", nargs="+", choices=["float32", "float64"], default=["float32"])
 command.set_defaults(run=lambda args: table.main(args.rows, args.dtype))
+
+command = commands.add_parser("growth", help=growth.__doc__)
+command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'update'")
+command.set_defaults(run=lambda args: growth.main(args.jobs))
 
 args = parser.parse_args()
 machine = f"{jax.default_backend()}, {platform.machine()}, {os.cpu_count()} cores"

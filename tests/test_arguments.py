@@ -6,7 +6,7 @@ import pytest
 
 import jaxqr
 
-A, B = np.ones((4, 2)), np.ones(4)
+A, B, R = np.ones((4, 2)), np.ones(4), np.eye(2)
 
 MISTAKES = {
     "1-D matrix": (lambda: jaxqr.qr(B), ValueError, r"`a` got shape \(4,\).*a\[:, None\]"),
@@ -23,6 +23,16 @@ MISTAKES = {
     "strings": (lambda: jaxqr.qr(np.array([["x"]])), TypeError, "`a` got dtype <U1.*numbers"),
     "None": (lambda: jaxqr.qr(None), TypeError, "`a` got a NoneType"),
     "ragged list": (lambda: jaxqr.qr([[1, 2], [3]]), TypeError, "`a` got a list"),
+    "misspelt method": (lambda: jaxqr.qr(A, method="housholder"), ValueError, "'householder'"),
+    "negative band": (lambda: jaxqr.qr_banded(A, -1), ValueError, "`subdiagonals` got -1"),
+    "not a factor": (lambda: jaxqr.apply_q(A, B), TypeError, "`factor`.*qr_factor"),
+    "swapped factors": (lambda: jaxqr.qr_delete(R, A, 0), ValueError, "`q` has shape"),
+    "insert past the end": (lambda: jaxqr.qr_insert(A, R, R, 5), ValueError, "`k` got 5.*-4 to 4"),
+    "delete past the end": (lambda: jaxqr.qr_delete(A, R, 2, 1, "col"), ValueError, "`k` got 2"),
+    "delete too many": (lambda: jaxqr.qr_delete(A, R, 3, 2), ValueError, "`p` got 2.*0 to 1"),
+    "fractional index": (lambda: jaxqr.qr_delete(A, R, 0.5), TypeError, "`k` got 0.5"),
+    "unequal ranks": (lambda: jaxqr.qr_update(A, R, B, R), ValueError, "`u` has 1 columns"),
+    "long row": (lambda: jaxqr.append_rows(R, B), ValueError, r"`rows` got shape \(4,\)"),
     "swapped": (lambda: jaxqr.lstsq(B, A), ValueError, r"`a` got shape \(4,\)"),
     "short b": (lambda: jaxqr.lstsq(A, B[:3]), ValueError, r"`b` got shape \(3,\).*\(4,\)"),
     "batch of vectors": (

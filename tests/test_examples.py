@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from examples import factor_file
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -31,3 +33,57 @@ def test_fit_co2(run, tmp_path):
     assert number(out, "growth rate") == 0.01674
     assert "RMS residual  0.862 ppm" in out
     assert (tmp_path / "co2_fit.png").stat().st_size > 0
+
+
+def test_orthogonality(run):
+    out = run("orthogonality.py")
+    assert number(out, "\ncgs") > 1e-7 > number(out, "\nmgs") > 1e-13 > number(out, "\ncgs2")
+
+
+def test_kalman(run):
+    out = run("kalman.py")
+    assert number(out, "square-root filter") == pytest.approx(
+        number(out, "covariance filter"), 1e-10
+    )
+    # Durbin and Koopman's estimates for the local level model, which has a diffuse start.
+    assert number(out, "measurement variance") == pytest.approx(15099, 0.01)
+    assert number(out, "level variance") == pytest.approx(1469, 0.01)
+
+
+def test_factor_file(run):
+    out = run("factor_file.py", EXAMPLES / "sample_matrix.txt", "--method", "givens")
+    assert "4.242641" in out
+    assert max(number(out, "residual"), number(out, "orthogonality")) < 1e-15
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"   2.0e+00   1.0e+00\n   1.0e+00  -5.0e+00\n",
+        b"   2\t   1\t\r\n   1\t  -5\t\r\n",
+        b'\xef\xbb\xbf"2","1"\r,\r1, -5',
+        b"% caf\xe9\n2;1; # note\n\n1;-5;\n",
+        "2\t1\r\n1\t-5\r\n".encode("utf-16"),
+        b" (2+0j) (1+0j)\n1+0i -5\n",
+    ],
+)
+def test_matrix_files_as_programs_save_them(data):
+    assert factor_file.read_matrix(factor_file.decode(data)).tolist() == [[2, 1], [1, -5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 2\n\n3", "line 3: 1 entries, but the first row has 2"),
+        ("x,y\n1,2", "line 1: entry 1 is 'x', which is not a number"),
+        ("1,,2", "line 1: entry 2 is empty"),
+        ("1,5;2,5", "line 1: .*a point for decimals"),
+        ("1,5\t2,5", "line 1: .*a point for decimals"),
+        ("1 50%", "line 1: .*percentage"),
+        ("1\nnan", "line 2: .*not finite"),
+        ("# nothing", "no numbers"),
+    ],
+)
+def test_other_files_are_refused_by_line(text, message):
+    with pytest.raises(ValueError, match=message):
+        factor_file.read_matrix(text)

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,14 +58,18 @@ def array(name: str, value: Any) -> Array:
     return x
 
 
-def real_array(name: str, value: Any) -> Array | None:
-    """Check an optional real parameter."""
-    if value is None:
-        return None
-    x = array(name, value)
-    if jnp.iscomplexobj(x):
+class Real(NamedTuple):
+    """An optional real parameter, and its number of axes in one problem."""
+
+    value: Array | None
+    rank: int
+
+
+def real(name: str, value: Any, rank: int = 0) -> Real:
+    x = None if value is None else array(name, value)
+    if x is not None and jnp.iscomplexobj(x):
         raise TypeError(f"`{name}` got dtype {x.dtype}. Pass real numbers.")
-    return x
+    return Real(x, rank)
 
 
 def matrix(name: str, value: Any) -> Array:
@@ -130,29 +134,37 @@ def _over_batch(
     return function(*args)
 
 
-def apply(
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _call(
     function: Callable[..., Result],
-    matrices: dict[str, Array],
-    **parameters: tuple[Array | None, int],
+    options: tuple[tuple[str, Any], ...],
+    ranks: tuple[tuple[str, int], ...],
+    matrices: list[Array],
+    reals: list[Array | None],
 ) -> Result:
-    """Call ``function``, written for one problem in float32 or wider, on a user's arguments.
-
-    ``matrices`` decide the dtype. ``parameters`` are real and optional, and come with their rank.
-    """
-    dtype = _result_dtype(list(matrices.values()))
+    dtype = _result_dtype(matrices)
     narrow = dtype.itemsize < 4
     working = np.dtype(np.float32) if narrow else dtype
-    operands: dict[str, tuple[Array | None, int]] = {
-        name: (x.astype(working), 2) for name, x in matrices.items()
-    }
-    for name, (x, rank) in parameters.items():
-        operands[name] = (None if x is None else x.astype(jnp.finfo(working).dtype), rank)
-    result = _over_batch(function, operands)
+    values: list[Array | None] = [x.astype(working) for x in matrices]
+    values += [None if x is None else x.astype(jnp.finfo(working).dtype) for x in reals]
+    operands = {name: (x, rank) for (name, rank), x in zip(ranks, values, strict=True)}
+    result = _over_batch(functools.partial(function, **dict(options)), operands)
     if narrow:
         return jax.tree.map(lambda y: y.astype(dtype) if y.dtype == working else y, result)
     return result
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit` with the named static arguments."""
-    return functools.partial(jax.jit, static_argnames=static)
+def call(
+    function: Callable[..., Result],
+    matrices: dict[str, Array],
+    reals: dict[str, Real] | None = None,
+    **options: Any,
+) -> Result:
+    """Compile ``function``, written for one problem in float32 or wider, for a user's arguments.
+
+    It is called as ``function(*matrices, *reals, **options)``. The matrices decide the dtype.
+    """
+    reals = reals or {}
+    ranks = (*((name, 2) for name in matrices), *((name, x.rank) for name, x in reals.items()))
+    values = [x.value for x in reals.values()]
+    return _call(function, tuple(options.items()), ranks, list(matrices.values()), values)

@@ -38,6 +38,20 @@ def take(a: Array, j: Index, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
 
 
+def pick(a: Array, j: Array) -> Array:
+    """Entry or row ``j``, where each lane has its own."""
+    if j.ndim == 0:
+        return take(a, j)
+    return total(jnp.where(index(a) == j, a, 0), core=a.ndim - j.ndim)
+
+
+def permute_columns(a: Array, order: Array) -> Array:
+    """``a[:, order]``, where each lane has its own order."""
+    if order.ndim == 1:
+        return a.at[:, order].get(mode="promise_in_bounds")
+    return jnp.take_along_axis(a, order[None], axis=1, mode="promise_in_bounds")
+
+
 def window(a: Array, start: Index, size: int, axis: int = 0) -> Array:
     """``size`` consecutive entries, rows or columns."""
     return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)

@@ -1,5 +1,7 @@
 """Exact scaling by powers of two, and the norms built on it."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -76,10 +78,20 @@ def all_finite(sizes: Array) -> Array:
     return jnp.isfinite(largest(sizes))
 
 
+def is_finite(*matrices: Array) -> Array:
+    return functools.reduce(jnp.logical_and, (all_finite(column_sizes(a)) for a in matrices))
+
+
 def norm(x: Array, core: int = 1) -> Array:
     """The 2-norm of a vector, or with ``core=2`` of each column, safe at any scale."""
     e = exponent(largest(magnitude(x), core))
     return scaled(jnp.sqrt(total(squared(scaled(x, -e)), core)), e)
+
+
+def normalized(x: Array, core: int = 1) -> Array:
+    """A vector, or with ``core=2`` each column, scaled to unit length unless it is zero."""
+    x = scaled(x, -exponent(largest(magnitude(x), core)))
+    return divide(x, nonzero(jnp.sqrt(total(squared(x), core))))
 
 
 def phase(x: Array) -> Array:

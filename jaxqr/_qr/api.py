@@ -1,20 +1,18 @@
 """The public QR factorizations."""
 
-import functools
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, overload
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._core import arguments
-from jaxqr._core.operation import Operation
-from jaxqr._qr import implicit
-from jaxqr._qr.derivatives import qr_rule
-from jaxqr._qr.factors import factorize
-from jaxqr._qr.householder import householder
+from jaxqr._qr import implicit, operations
 
-MODES = ("reduced", "complete", "r")
+Mode = Literal["reduced", "complete"]
+Method = Literal["auto", "householder", "givens", "cgs", "mgs", "cgs2"]
+
+_MODES = ("reduced", "complete")
 
 
 class QRResult(NamedTuple):
@@ -22,32 +20,150 @@ class QRResult(NamedTuple):
     R: Array
 
 
+class LQResult(NamedTuple):
+    L: Array
+    Q: Array
+
+
+class PivotedQRResult(NamedTuple):
+    Q: Array
+    R: Array
+    P: Array
+    rank: Array
+
+
+class QRFactor(NamedTuple):
+    """A factorization with Q kept as reflectors. Only ``R`` is meant to be read."""
+
+    R: Array
+    vectors: Array
+    triangle: Array
+    signs: Array
+    independence: Array
+
+
+def as_result(factors: Sequence[Array]) -> QRResult | Array:
+    return factors[0] if len(factors) == 1 else QRResult(*factors)
+
+
 @overload
-def qr(a: ArrayLike, mode: Literal["reduced", "complete"] = ...) -> QRResult: ...
+def qr(a: ArrayLike, mode: Mode = ..., *, method: Method = ...) -> QRResult: ...
 @overload
-def qr(a: ArrayLike, mode: Literal["r"]) -> Array: ...
-def qr(a: ArrayLike, mode: str = "reduced") -> QRResult | Array:
-    """A = Q R by Householder reflections."""
-    arguments.option("mode", mode, MODES)
-    return _qr(arguments.matrix("a", a), mode)
+def qr(a: ArrayLike, mode: Literal["r"], *, method: Method = ...) -> Array: ...
+def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult | Array:
+    """Factor A = Q R: Q has orthonormal columns, R is upper triangular with a diagonal ≥ 0.
+
+    Args:
+        a: Shape (..., m, n). Below, k = min(m, n).
+        mode: "reduced" gives Q (..., m, k) and R (..., k, n); "complete" gives Q (..., m, m) and
+            R (..., m, n); "r" gives the reduced R alone.
+        method: "auto" is the fastest that is as accurate as "householder". "givens" and "cgs2"
+            (Gram-Schmidt twice) are as accurate, and slower. "mgs" and "cgs", modified and
+            classical Gram-Schmidt, lose orthogonality like eps·κ and eps·κ².
+
+    >>> Q, R = jaxqr.qr(jnp.array([[2.0, 1.0], [2.0, 1.0], [1.0, 5.0]]))
+    >>> print(R.round(3))
+    [[3.    3.   ]
+     [0.    4.243]]
+    """
+    arguments.option("mode", mode, (*_MODES, "r"))
+    arguments.option("method", method, tuple(operations.ALGORITHMS))
+    a = arguments.matrix("a", a)
+    return as_result(arguments.call(operations.qr, {"a": a}, mode=mode, method=method))
 
 
-@arguments.compiled("mode")
-def _qr(a: Array, mode: str) -> QRResult | Array:
-    kernel = functools.partial(factorize, householder)
+def lq(a: ArrayLike, mode: Mode = "reduced") -> LQResult:
+    """Factor A = L Q: L is lower triangular with a diagonal ≥ 0, Q has orthonormal rows.
 
-    def one(a: Array) -> QRResult | Array:
-        m, n = a.shape
-        if a.size == 0:
-            k = m if mode == "complete" else 0
-            r = jnp.zeros((k, n), a.dtype)
-            return r if mode == "r" else QRResult(jnp.eye(m, k, dtype=a.dtype), r)
-        if mode == "r":
-            rule = qr_rule(r_first=True)
-            return Operation(lambda a: kernel(a)[1:], rule, lambda a: kernel(a)[::-1])(a)[0]
-        if mode == "complete" and m > n:
-            r, *reflectors = implicit.factor(a)
-            return QRResult(implicit.complete_q(*reflectors)[0], jnp.pad(r, ((0, m - n), (0, 0))))
-        return QRResult(*Operation(kernel, qr_rule())(a))
+    For ``a`` of shape (..., m, n), Q has min(m, n) rows, or n in mode "complete".
 
-    return arguments.apply(one, {"a": a})
+    >>> print(jaxqr.lq(jnp.array([[3.0, 4.0]])).L)
+    [[5.]]
+    """
+    arguments.option("mode", mode, _MODES)
+    return arguments.call(_lq, {"a": arguments.matrix("a", a)}, mode=mode)
+
+
+def _lq(a: Array, mode: str) -> LQResult:
+    q, r = operations.qr(a.conj().T, mode, "auto")
+    return LQResult(r.conj().T, q.conj().T)
+
+
+@overload
+def qr_banded(a: ArrayLike, subdiagonals: int, mode: Mode = ...) -> QRResult: ...
+@overload
+def qr_banded(a: ArrayLike, subdiagonals: int, mode: Literal["r"]) -> Array: ...
+def qr_banded(a: ArrayLike, subdiagonals: int, mode: str = "reduced") -> QRResult | Array:
+    """`qr` of a matrix that is zero below its first ``subdiagonals`` subdiagonals.
+
+    Entries below the band are not read. Rotations inside the band cost O(subdiagonals·n²), so
+    O(n²) for a Hessenberg matrix. Completing the Q of a tall matrix costs what it does in `qr`.
+
+    >>> print(jaxqr.qr_banded(jnp.array([[3.0], [4.0], [jnp.nan]]), 1).R)
+    [[5.]]
+    """
+    arguments.option("mode", mode, (*_MODES, "r"))
+    subdiagonals = arguments.integer("subdiagonals", subdiagonals, 0)
+    a = arguments.matrix("a", a)
+    return as_result(
+        arguments.call(operations.qr_banded, {"a": a}, subdiagonals=subdiagonals, mode=mode)
+    )
+
+
+def qr_pivoted(
+    a: ArrayLike, mode: Mode = "reduced", *, rcond: ArrayLike | None = None
+) -> PivotedQRResult:
+    """Factor A[:, P] = Q R, with the columns ordered so that the diagonal of R does not increase.
+
+    Args:
+        a: Shape (..., m, n).
+        mode: "reduced" or "complete", as in `qr`.
+        rcond: If given, ``rank`` counts the diagonal entries above ``rcond * R[0, 0]``. By default
+            it is decided as in `lstsq`, with the columns scaled to equal length.
+
+    >>> Q, R, P, rank = jaxqr.qr_pivoted(jnp.eye(3, k=1))
+    >>> print(P, rank)
+    [1 2 0] 2
+    """
+    arguments.option("mode", mode, _MODES)
+    matrices, scalars = {"a": arguments.matrix("a", a)}, {"rcond": arguments.real("rcond", rcond)}
+    return PivotedQRResult(*arguments.call(operations.qr_pivoted, matrices, scalars, mode=mode))
+
+
+def qr_factor(a: ArrayLike) -> QRFactor:
+    """Factor A, of shape (..., m, n), keeping Q implicit in O(mn) memory.
+
+    The result is a pytree whose field ``R`` is the reduced R. Pass it to `apply_q` and `qr_solve`;
+    derivatives flow through it to A.
+
+    >>> factor = jaxqr.qr_factor(jnp.array([[3.0], [4.0]]))
+    >>> print(factor.R)
+    [[5.]]
+    """
+    return QRFactor(*arguments.call(implicit.factor, {"a": arguments.matrix("a", a)}))
+
+
+def factor_operands(factor: QRFactor, name: str, x: ArrayLike) -> tuple[dict[str, Array], bool]:
+    """Check a factor and the vector or matrix that goes with it; see `arguments.columns`."""
+    if not isinstance(factor, QRFactor):
+        got = type(factor).__name__
+        raise TypeError(f"`factor` got a {got}. Pass the result of jaxqr.qr_factor(a).")
+    m = factor.vectors.shape[-2]
+    x, vector = arguments.columns(name, x, m, f"the factored matrix has {m} rows")
+    return {"factor": factor.vectors, "factor.triangle": factor.triangle, name: x}, vector
+
+
+def apply_q(factor: QRFactor, x: ArrayLike, *, adjoint: bool = False) -> Array:
+    """Q x, or Qᴴ x, for the m by m Q of ``qr(a, "complete")``, in O(mn) per column.
+
+    ``x`` is a vector (m,) or columns (..., m, k).
+
+    >>> factor = jaxqr.qr_factor(jnp.array([[3.0], [4.0]]))
+    >>> print(jaxqr.apply_q(factor, jnp.array([5.0, 0.0])).round(3))
+    [3. 4.]
+    """
+    arguments.option("adjoint", adjoint, (False, True))
+    matrices, vector = factor_operands(factor, "x", x)
+    signs = {"factor.signs": arguments.Real(factor.signs, 1)}
+    y = arguments.call(implicit.multiply, matrices, signs, conjugate=adjoint)
+    return y[..., 0] if vector else y

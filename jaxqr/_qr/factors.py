@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import nan_unless
-from jaxqr._core.scaling import all_finite, column_sizes, exponent, scaled
+from jaxqr._core.lanes import diagonal, nan_unless, triu, with_diagonal
+from jaxqr._core.scaling import all_finite, column_sizes, exponent, phase, scaled
 
 Algorithm = Callable[[Array], tuple[Array, Array]]
 
@@ -29,3 +29,14 @@ def factorize(algorithm: Algorithm, a: Array) -> tuple[Array, Array]:
     e = safe_exponents(sizes)
     q, r = algorithm(scaled(a, -e))
     return nan_unless(all_finite(sizes), (q, scaled(r, e)))
+
+
+def positive_rows(r: Array) -> Array:
+    """The triangle of a wide or square R, each row turned so that its diagonal entry is ≥ 0."""
+    pivots = diagonal(r)
+    return with_diagonal(triu(phase(pivots).conj()[:, None] * r), abs(pivots))
+
+
+def positive_diagonal(q: Array, r: Array) -> tuple[Array, Array]:
+    """The same product Q R in its one standard form."""
+    return q * phase(diagonal(r)), positive_rows(r)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._core.lanes import adjoint, eye, nan_unless, pad, transpose, triu
 from jaxqr._core.operation import Operation, Rule
@@ -21,6 +21,7 @@ from jaxqr._core.triangular import invert_triangular
 from jaxqr._qr import derivatives
 from jaxqr._qr.factors import safe_exponents
 from jaxqr._qr.householder import signs, triangularize
+from jaxqr._qr.rank import unit_independence
 
 
 def _factor(a: Array) -> tuple[Array, ...]:
@@ -28,8 +29,9 @@ def _factor(a: Array) -> tuple[Array, ...]:
     e = safe_exponents(sizes)
     hs, r = triangularize(scaled(a, -e), min(a.shape[:2]))
     sign = signs(hs)
-    r = scaled(triu(sign[:, None] * r), e)
-    return nan_unless(all_finite(sizes), (r, transpose(hs.v), wy_triangle(hs), sign))
+    r = triu(sign[:, None] * r)
+    results = scaled(r, e), transpose(hs.v), wy_triangle(hs), sign, unit_independence(r)
+    return nan_unless(all_finite(sizes), results)
 
 
 def _lu(v: Array, t: Array, sign: Array) -> tuple[Array, Array, Array, Array]:
@@ -41,7 +43,7 @@ def _lu(v: Array, t: Array, sign: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _jvp(args: Any, results: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, ...]:
-    r, v, t, sign = results
+    r, v, t, sign, _ = results
     q, u, u_inverse, v_inverse = _lu(v, t, sign)
     dq, dr = derivatives.qr_jvp(q, r, tangents[0])
     y = matmul(-dq * sign, u_inverse)
@@ -51,7 +53,7 @@ def _jvp(args: Any, results: Sequence[Array], tangents: Sequence[Array]) -> tupl
 
 
 def _vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
-    r, v, t, sign = results
+    r, v, t, sign, _ = results
     r_bar, v_bar, t_bar = cotangents
     q, u, u_inverse, v_inverse = _lu(v, t, sign)
     below = len(v) - len(r)
@@ -67,7 +69,7 @@ def _signed(x: Array, sign: Array) -> Array:
 
 
 def _apply(v: Array, t: Array, sign: Array, x: Array, *, conjugate: bool) -> tuple[Array]:
-    sizes = column_sizes(x)
+    sizes = column_sizes(lax.stop_gradient(x))
     e = safe_exponents(sizes)
     x = scaled(x, -e)
     if conjugate:
@@ -83,9 +85,18 @@ def _complete(v: Array, t: Array, sign: Array) -> tuple[Array]:
     return (transpose(_signed(transpose(q), sign)),)
 
 
-factor = Operation(_factor, Rule(3, _jvp, _vjp))
-complete_q = Operation(_complete)
+def factor(a: Array) -> Sequence[Array]:
+    """R, V, T, the signs, and the `unit_independence` of R."""
+    if a.size == 0:
+        return a[:0], a[:, :0], a[:0, :0], jnp.zeros(0, a.real.dtype), jnp.ones((), a.real.dtype)
+    return Operation(_factor, Rule(3, _jvp, _vjp))(a)
 
 
-def multiply(*, conjugate: bool) -> Operation:
-    return Operation(functools.partial(_apply, conjugate=conjugate), columns=(3, (0,)))
+def complete_q(v: Array, t: Array, sign: Array) -> Array:
+    return Operation(_complete)(v, t, sign)[0]
+
+
+def multiply(v: Array, t: Array, x: Array, sign: Array, conjugate: bool) -> Array:
+    """Q x, or Qᴴ x."""
+    kernel = functools.partial(_apply, conjugate=conjugate)
+    return Operation(kernel, columns=(3, (0,)))(v, t, lax.stop_gradient(sign), x)[0]

@@ -1,0 +1,131 @@
+"""Adding rows to A and removing them, when only R is kept."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core.lanes import (
+    adjoint,
+    diagonal,
+    index,
+    nan_unless,
+    repair,
+    steps,
+    stored,
+    take,
+    total,
+    triu,
+    with_diagonal,
+)
+from jaxqr._core.operation import Operation, Rule
+from jaxqr._core.products import inner, matmul, vecmat
+from jaxqr._core.reflectors import reflector
+from jaxqr._core.rotations import rotation
+from jaxqr._core.scaling import column_sizes, eps, exponent, is_finite, norm, scaled, squared
+from jaxqr._qr.derivatives import Triangle, qr_rule
+from jaxqr._qr.factors import factorize, positive_rows, safe_exponents
+from jaxqr._qr.operations import ALGORITHMS
+
+
+def _absorb(r: Array, rows: Array, noise: Array | None = None) -> Array:
+    """Fold ``rows`` into R, one short reflector per column. Pivots below ``noise`` are zero."""
+
+    def step(rows: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, top = item
+        x = jnp.concatenate([take(top, j)[None], take(rows, j, 1)])
+        h = reflector(x if noise is None else jnp.where(norm(x) > take(noise, j), x, 0), 0)
+        w = stored(h.tau.conj() * (top + vecmat(h.v[1:].conj(), rows)))
+        return rows - h.v[1:, None] * w, jnp.where(index(top) == j, h.beta, top - w)
+
+    return positive_rows(lax.scan(step, rows, (steps(len(r)), r))[1])
+
+
+def _append(r: Array, rows: Array) -> tuple[Array]:
+    r = triu(r)
+    if len(rows) > len(r):
+        rows = factorize(ALGORITHMS["auto"], rows)[1]
+    e = safe_exponents(jnp.maximum(column_sizes(r), column_sizes(rows)))
+    return (nan_unless(is_finite(r, rows), scaled(_absorb(scaled(r, -e), scaled(rows, -e)), e)),)
+
+
+def _stacked(r: Array, rows: Array) -> Array:
+    return jnp.concatenate([Triangle.of(r).restrict(r), rows])
+
+
+def _append_with_q(r: Array, rows: Array) -> tuple[Array, Array]:
+    """The rule needs Q, which costs O(n³) like the rule itself."""
+    q, r = factorize(ALGORITHMS["auto"], jnp.concatenate([triu(r), rows]))
+    return r, q
+
+
+def _remove_one(r: Array, row: Array, lengths: Array) -> Array:
+    """LINPACK's downdate: with pᴴR = row, rotate the unit vector (ρ, p) to (1, 0) and R with it."""
+    n = len(r)
+    noise = 4 * max(n, 2) * eps(r)
+    # How far RᴴR may fall short of semidefinite: earlier removals leave errors well above eps.
+    slack = eps(r) ** 0.5 / 4
+
+    # A row with a zero pivot must be zero, or p would not be found by substitution.
+    empty = abs(diagonal(r)) <= noise * lengths
+    stray = jnp.where(empty[:, None], r, 0)
+    r = jnp.where(empty[:, None], 0, r)
+    misplaced = (abs(stray) > noise * lengths).any((0, 1))
+    r = repair(misplaced, functools.partial(_absorb, r, stray, noise * lengths), r)
+
+    def substitute(rest: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, r_row = item
+        p = stored(jnp.where(take(r_row, j) == 0, 0, take(rest, j) / take(r_row, j)))
+        return rest - p * r_row, p.conj()
+
+    unexplained, p = lax.scan(substitute, row, (steps(n), r))
+    left = 1 - total(squared(p))
+    possible = (left >= -slack) & (abs(unexplained) <= slack * lengths).all(0)
+
+    def rotate(state: tuple[Array, Array], item: tuple[Array, Array]) -> Any:
+        (rho, removed), (p_i, r_row) = state, item
+        g = rotation(rho, p_i)
+        removed, r_row = g(removed, r_row)
+        return (g(rho, p_i)[0], removed), r_row
+
+    rho = jnp.sqrt(jnp.where(left > 2 * eps(r), left, 0)).astype(r.dtype)
+    return nan_unless(
+        possible, lax.scan(rotate, (rho, jnp.zeros_like(row)), (p, r), reverse=True)[1]
+    )
+
+
+def _remove(r: Array, rows: Array) -> tuple[Array]:
+    r = triu(r)
+    e = exponent(column_sizes(r))
+    unit = scaled(r, -e)
+    lengths = norm(unit, core=2)
+    unit, _ = lax.scan(lambda r, row: (_remove_one(r, row, lengths), None), unit, scaled(rows, -e))
+    return (nan_unless(is_finite(r, rows, unit), scaled(positive_rows(unit), e)),)
+
+
+def _remove_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
+    """Cholesky's rule: with H the tangent of RᴴR and S = R⁻¹, dR = (upper half of Sᴴ H S) R."""
+    old, new = Triangle.of(args[0]), Triangle.of(results[0])
+    r, rows, dr, d_rows = (
+        scaled(x, -new.e)
+        for x in (old.restrict(args[0]), args[1], old.restrict(tangents[0]), tangents[1])
+    )
+    h = inner(r, dr) - inner(rows, d_rows)
+    s = new.inverse()
+    f = inner(s, h + adjoint(h))
+    c = matmul(f, s)
+    # F − C R is zero at full rank, and otherwise keeps the derivative of RᴴR exact.
+    d_new = f - matmul(c - with_diagonal(triu(c), diagonal(c) / 2), new.r)
+    return (scaled(new.restrict(d_new), new.e),)
+
+
+def append(r: Array, rows: Array) -> Array:
+    if rows.size == 0:
+        return r
+    return Operation(_append, qr_rule(_stacked, r_first=True), _append_with_q)(r, rows)[0]
+
+
+def remove(r: Array, rows: Array) -> Array:
+    return Operation(_remove, Rule(1, _remove_jvp))(r, rows)[0] if rows.size else r

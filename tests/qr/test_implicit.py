@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.support.differences import assert_close
+from tests.support.matrices import dense, grid
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    grid(
+        [(6, 3), (3, 5), (4, 4), (90, 40), (3, 0)],
+        ["float64", "complex128"],
+        quick=[((6, 3), "complex128")],
+    ),
+)
+def test_products_and_solutions(rng, shape, dtype):
+    a, x = dense(rng, shape, dtype), dense(rng, (shape[0], 2), dtype)
+    factor, (q, r) = jaxqr.qr_factor(a), map(np.asarray, jaxqr.qr(a, "complete"))
+    assert_close(factor.R, r[: min(shape)])
+    assert_close(jaxqr.apply_q(factor, x), q @ x)
+    assert_close(jaxqr.apply_q(factor, x[:, 0], adjoint=True), q.conj().T @ x[:, 0])
+    assert_close(jaxqr.qr_solve(factor, x), np.linalg.lstsq(a, x)[0])
+
+
+def test_singular_matrix_gives_nan():
+    factor = jaxqr.qr_factor(np.array([[1.0, 2], [2, 4], [3, 6]]))
+    assert np.isnan(jaxqr.qr_solve(factor, np.ones(3))).all()
+
+
+def test_memory_is_linear_in_the_rows():
+    a = jax.ShapeDtypeStruct((20000, 4), "float32")
+    gradient = jax.grad(lambda a: jaxqr.apply_q(jaxqr.qr_factor(a), a[:, 0]).sum())
+    assert (
+        jax.jit(gradient).lower(a).compile().memory_analysis().temp_size_in_bytes < 20 * 4 * a.size
+    )
