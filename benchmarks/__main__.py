@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import growth, table
+from benchmarks import accuracy, growth, table
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 commands = parser.add_subparsers(required=True)
@@ -21,6 +21,9 @@ command.set_defaults(run=lambda args: table.main(args.rows, args.dtype))
 command = commands.add_parser("growth", help=growth.__doc__)
 command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'update'")
 command.set_defaults(run=lambda args: growth.main(args.jobs))
+
+command = commands.add_parser("accuracy", help=accuracy.__doc__)
+command.set_defaults(run=lambda args: accuracy.main())
 
 args = parser.parse_args()
 machine = f"{jax.default_backend()}, {platform.machine()}, {os.cpu_count()} cores"

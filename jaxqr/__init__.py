@@ -1,6 +1,6 @@
 """QR factorization, and what is built on it, in pure JAX."""
 
-from jaxqr._lstsq.api import LstsqResult, lstsq, qr_solve
+from jaxqr._lstsq.api import LstsqResult, lstsq, pinv, project, qr_solve
 from jaxqr._qr.api import (
     LQResult,
     PivotedQRResult,
@@ -14,6 +14,7 @@ from jaxqr._qr.api import (
     qr_pivoted,
 )
 from jaxqr._qr.update_api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
+from jaxqr._spectral.api import SVDResult, svd
 
 __all__ = [
     "LQResult",
@@ -21,10 +22,13 @@ __all__ = [
     "PivotedQRResult",
     "QRFactor",
     "QRResult",
+    "SVDResult",
     "append_rows",
     "apply_q",
     "lq",
     "lstsq",
+    "pinv",
+    "project",
     "qr",
     "qr_banded",
     "qr_delete",
@@ -34,4 +38,5 @@ __all__ = [
     "qr_solve",
     "qr_update",
     "remove_rows",
+    "svd",
 ]

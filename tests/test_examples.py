@@ -87,3 +87,8 @@ def test_matrix_files_as_programs_save_them(data):
 def test_other_files_are_refused_by_line(text, message):
     with pytest.raises(ValueError, match=message):
         factor_file.read_matrix(text)
+
+
+def test_batched_fits(run):
+    out = run("batched_fits.py", "--curves", 64)
+    assert number(out, "jaxqr.lstsq") == number(out, "jnp.linalg.lstsq") < 0.01

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr._core.primitive import numpy_semantics
+
 Result = TypeVar("Result")
 
 
@@ -148,7 +150,8 @@ def _call(
     values: list[Array | None] = [x.astype(working) for x in matrices]
     values += [None if x is None else x.astype(jnp.finfo(working).dtype) for x in reals]
     operands = {name: (x, rank) for (name, rank), x in zip(ranks, values, strict=True)}
-    result = _over_batch(functools.partial(function, **dict(options)), operands)
+    with numpy_semantics():
+        result = _over_batch(functools.partial(function, **dict(options)), operands)
     if narrow:
         return jax.tree.map(lambda y: y.astype(dtype) if y.dtype == working else y, result)
     return result

@@ -52,6 +52,10 @@ def permute_columns(a: Array, order: Array) -> Array:
     return jnp.take_along_axis(a, order[None], axis=1, mode="promise_in_bounds")
 
 
+def permute_rows(a: Array, order: Array) -> Array:
+    return transpose(permute_columns(transpose(a), order))
+
+
 def window(a: Array, start: Index, size: int, axis: int = 0) -> Array:
     """``size`` consecutive entries, rows or columns."""
     return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)

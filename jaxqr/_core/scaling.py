@@ -73,6 +73,11 @@ def column_sizes(a: Array) -> Array:
     return stored(largest(jnp.where(jnp.isnan(size), jnp.inf, size), core=2))
 
 
+def unit_exponent(a: Array) -> Array:
+    """The exponent of the largest entry of a matrix."""
+    return exponent(largest(column_sizes(lax.stop_gradient(a))))
+
+
 def all_finite(sizes: Array) -> Array:
     """Whether the matrix with these `column_sizes` is finite."""
     return jnp.isfinite(largest(sizes))

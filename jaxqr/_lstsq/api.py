@@ -1,19 +1,14 @@
 """The public least-squares functions."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._core import arguments
-from jaxqr._core.operation import Operation
-from jaxqr._core.scaling import squared
-from jaxqr._lstsq.derivatives import LSTSQ_RULE
-from jaxqr._lstsq.problem import Data
-from jaxqr._lstsq.solvers import least_squares
-from jaxqr._lstsq.substitution import substitute
-from jaxqr._qr import implicit
+from jaxqr._lstsq import operations
+from jaxqr._lstsq.solvers import METHODS
 from jaxqr._qr.api import QRFactor, factor_operands
 
 
@@ -23,26 +18,74 @@ class LstsqResult(NamedTuple):
     rank: Array
 
 
-def lstsq(a: ArrayLike, b: ArrayLike) -> LstsqResult:
-    """The shortest x that minimises ‖A x − b‖, for A of full rank."""
+def check_system(a: ArrayLike, b: ArrayLike) -> tuple[dict[str, Array], bool]:
+    """The two matrices, and whether ``b`` was a vector."""
     a = arguments.matrix("a", a)
     b, vector = arguments.columns("b", b, a.shape[-2], f"`a` has shape {a.shape}")
-    x, residuals, rank = arguments.call(_lstsq, {"a": a, "b": b})
-    return (
-        LstsqResult(x[..., 0], residuals[..., 0], rank)
-        if vector
-        else LstsqResult(x, residuals, rank)
-    )
+    return {"a": a, "b": b}, vector
 
 
-def _lstsq(a: Array, b: Array) -> LstsqResult:
-    if a.size == 0:
-        x = jnp.zeros((a.shape[1], b.shape[1]), a.dtype)
-        return LstsqResult(x, squared(b).sum(0), jnp.int32(0))
-    solve = Operation(
-        lambda *args: least_squares(*args)[:3], LSTSQ_RULE, least_squares, (1, (0, 1))
-    )
-    return LstsqResult(*solve(Data(a, b, None, None), None))
+def check_parameters(
+    rows: int, rcond: ArrayLike | None, weights: ArrayLike | None, ridge: ArrayLike | None
+) -> dict[str, arguments.Real]:
+    w = arguments.real("weights", weights, rank=1)
+    if w.value is not None and w.value.shape[-1:] != (rows,):
+        raise ValueError(
+            f"`weights` got shape {w.value.shape}, but `a` has {rows} rows. "
+            f"Pass one weight per row: ({rows},) or (..., {rows})."
+        )
+    return {
+        "rcond": arguments.real("rcond", rcond),
+        "weights": w,
+        "ridge": arguments.real("ridge", ridge),
+    }
+
+
+def as_solution(results: Sequence[Array], vector: bool) -> LstsqResult:
+    x, residuals, rank = results
+    return LstsqResult(x[..., 0], residuals[..., 0], rank) if vector else LstsqResult(*results)
+
+
+def lstsq(
+    a: ArrayLike,
+    b: ArrayLike,
+    rcond: ArrayLike | None = None,
+    *,
+    method: Literal["auto", "qr", "pivoted", "svd", "normal"] = "auto",
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
+    refine: bool = False,
+) -> LstsqResult:
+    """The shortest x that minimises Σ wᵢ |aᵢ x − bᵢ|² + ridge·‖x‖².
+
+    Args:
+        a: Shape (..., m, n), of any rank.
+        b: A vector (m,) or columns (..., m, k).
+        rcond: A cutoff relative to the largest pivot of A (singular value, for "svd"). By default
+            the rank is decided with the columns scaled to equal length, so units do not affect it.
+        method: "auto" takes a fast full-rank route and, if its check fails, "pivoted", a complete
+            orthogonal decomposition. "svd" is slower, and best when there is no gap in the singular
+            values at the cutoff. "qr" and "normal" (Cholesky, which loses twice the digits) give
+            NaN for a matrix that is singular to their accuracy.
+        weights: One per row, (..., m). Zeros are allowed; a negative one gives NaN.
+        ridge: One number ≥ 0 per problem. Its axes, if any, are batch axes.
+        refine: Improve x with residuals in twice the precision, to the last digit where κ allows.
+
+    Returns:
+        ``x`` of shape (..., n) or (..., n, k); ``residuals``, the sum above without the ridge term,
+        of shape (...) or (..., k); and ``rank``, which counts the ridge in and is −1 on failure.
+
+    >>> a = jnp.array([[1.0, 2.0], [2.0, 4.0], [3.0, 6.0]])
+    >>> x, residuals, rank = jaxqr.lstsq(a, jnp.array([1.0, 2.0, 3.0]))
+    >>> print(x.round(3), rank)
+    [0.2 0.4] 1
+    """
+    arguments.option("method", method, METHODS)
+    arguments.option("refine", refine, (False, True))
+    matrices, vector = check_system(a, b)
+    reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
+    results = arguments.call(operations.lstsq, matrices, reals, method=method, refine=refine)
+    return as_solution(results, vector)
 
 
 def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
@@ -60,12 +103,26 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
         "factor.signs": arguments.Real(factor.signs, 1),
         "factor.independence": arguments.Real(factor.independence, 0),
     }
-    x = arguments.call(_qr_solve, matrices | {"factor.R": factor.R}, reals)
+    x = arguments.call(operations.qr_solve, matrices | {"factor.R": factor.R}, reals)
     return x[..., 0] if vector else x
 
 
-def _qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:
-    c = implicit.multiply(v, t, b, signs, conjugate=True)[: len(r)]
-    if len(r) < r.shape[1] or r.size == 0:
-        return _lstsq(r, c).x
-    return substitute(r, c, independence)
+def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
+    """The pseudoinverse A⁺, of shape (..., n, m), with the rank decided as in `lstsq`.
+
+    >>> print(jaxqr.pinv(jnp.array([[3.0], [4.0]])).round(3))
+    [[0.12 0.16]]
+    """
+    matrices = {"a": arguments.matrix("a", a)}
+    return arguments.call(operations.pinv, matrices, {"rcond": arguments.real("rcond", rcond)})
+
+
+def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array:
+    """A A⁺ b, the nearest point to b in the range of A. The arguments are those of `lstsq`.
+
+    >>> print(jaxqr.project(jnp.ones((2, 1)), jnp.array([1.0, 3.0])).round(3))
+    [2. 2.]
+    """
+    matrices, vector = check_system(a, b)
+    y = arguments.call(operations.project, matrices, {"rcond": arguments.real("rcond", rcond)})
+    return y[..., 0] if vector else y

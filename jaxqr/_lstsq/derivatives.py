@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import total, transpose
+from jaxqr._core.lanes import adjoint, total, transpose
 from jaxqr._core.operation import Rule
 from jaxqr._core.products import inner, matmul, outer
-from jaxqr._core.scaling import ldexp, squared
+from jaxqr._core.scaling import ldexp, scaled, squared, unit_exponent
 from jaxqr._lstsq.inverse import GramInverse, Inverse, kept_inverse
 from jaxqr._lstsq.problem import Data, Problem, Units
-from jaxqr._lstsq.solvers import solve_stacked
+from jaxqr._lstsq.solvers import solve_tall
 
 MakeInverse = Callable[[Problem, Array, Array], Inverse]
 
@@ -104,7 +104,7 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _smooth_inverse(problem: Problem, z: Array, rank: Array) -> Inverse:
     """The pseudoinverse as a differentiable function of the problem, for higher derivatives."""
     if problem.is_wide and problem.ridge is not None:
-        _, z, rank = solve_stacked(lax.stop_gradient(problem))
+        _, z, rank = solve_tall(lax.stop_gradient(problem), None, "auto")
     deficient = rank < len(z)
     return GramInverse(problem, _tied(problem, z, deficient), deficient)
 
@@ -115,3 +115,17 @@ def _rule(make_inverse: MakeInverse, again: Rule | None = None) -> Rule:
 
 
 LSTSQ_RULE = _rule(kept_inverse, again=_rule(_smooth_inverse))
+
+
+def pinv_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
+    """The same formula with b = I, grouped so that nothing m by m is formed."""
+    (a, *_), (x, rank), (da, *_) = args, results, tangents
+    if len(a) < len(x):
+        return (adjoint(pinv_jvp([adjoint(a)], [adjoint(x), rank], [adjoint(da)])[0]),)
+    e = unit_exponent(a)
+    a, da, x = scaled(a, -e), scaled(da, -e), scaled(x, e)
+    moved = matmul(x, da)
+    outside = jnp.where(rank < len(a), adjoint(da) - matmul(inner(da, a), x), 0)
+    turned = adjoint(moved) - matmul(matmul(x, a), adjoint(moved))
+    dx = matmul(jnp.where(rank < len(x), turned, 0) - moved, x) + matmul(outer(x, x), outside)
+    return (scaled(dx, -e),)

@@ -1,20 +1,31 @@
-"""Least-squares solvers. Weights and a ridge are folded into the matrix; then it is factored."""
+"""The least-squares methods. Weights and a ridge are folded into the matrix, before factoring.
 
+Each method solves for the columns of an identity beside b. That gives the Z with Z Zᴴ = G⁺ which
+the check of the rank, refinement and the derivatives all reuse.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import adjoint, eye, nan_unless
-from jaxqr._core.scaling import eps, frobenius, ldexp, norm
+from jaxqr._core.cholesky import cholesky
+from jaxqr._core.lanes import adjoint, eye, largest, nan_unless, repair
+from jaxqr._core.products import inner, matmul
+from jaxqr._core.scaling import frobenius, is_finite, norm
 from jaxqr._core.triangular import solve_triangular
-from jaxqr._lstsq.problem import Data, Problem, Units
+from jaxqr._lstsq.deficient import Yardstick, solve_pivoted, solve_svd
+from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import multiply_q, triangularize
+from jaxqr._qr.rank import independence, noise_level
+
+METHODS = ("auto", "qr", "pivoted", "svd", "normal")
+
+_ANY_RANK = {"pivoted": solve_pivoted, "svd": solve_svd}
 
 
 class Solution(NamedTuple):
-    """x, the factor Z with Z Zᴴ = G⁺ that derivatives reuse, and the rank."""
-
     x: Array
     z: Array
     rank: Array
@@ -24,43 +35,91 @@ def _with_identity(b: Array) -> Array:
     return jnp.concatenate([b, eye(len(b), len(b), b)], axis=1)
 
 
-def _checked(x: Array, z: Array, regular: Array) -> Solution:
-    return Solution(*nan_unless(regular, (x, z)), jnp.where(regular, jnp.int32(z.shape[1]), -1))
+def _any_rank(method: str, a: Array, b: Array, yardstick: Yardstick) -> Solution:
+    solved, rank = _ANY_RANK[method](a, _with_identity(b), yardstick)
+    return Solution(solved[:, : b.shape[1]], solved[:, b.shape[1] :], rank)
 
 
-def solve_stacked(problem: Problem) -> Solution:
-    """A tall problem, or any with a ridge: factor [√ridge·L 0; √W A √W b], never forming Q."""
+def _guarded(
+    method: str, x: Array, z: Array, regular: Array, a: Array, fallback: Callable[[], Solution]
+) -> Solution:
+    """Keep a full-rank solution where A is regular. Elsewhere "auto" falls back; others fail."""
+    solution = Solution(x, z, jnp.full(regular.shape, z.shape[1], jnp.int32))
+    if method == "auto":
+        return repair(~regular & is_finite(a), fallback, solution)
+    return Solution(*nan_unless(regular, (x, z)), jnp.where(regular, solution.rank, -1))
+
+
+def _resolution(method: str, r: Array) -> float:
+    """The least `independence` that a method can tell from none. A Gram matrix holds its square."""
+    return noise_level(r) ** (0.5 if method == "normal" else 1)
+
+
+def _triangle(problem: Problem, method: str) -> tuple[Array, Array]:
+    """R and Qᴴb for the tall system [√ridge·L; √W A] x = [0; √W b]. Q is never formed."""
     n, k = problem.a.shape[1], problem.b.shape[1]
     system = problem.whiten(jnp.concatenate([problem.a, problem.b], axis=1))
     if problem.ridge is not None:
         # On top, so that a large ridge does not cancel b against itself.
         top = jnp.sqrt(problem.ridge) * problem.lengths * eye(n, n + k, system)
         system = jnp.concatenate([top, system])
+    if method == "normal":
+        gram = inner(system[:, :n], system)
+        r = cholesky(gram[:, :n])
+        return r, solve_triangular(adjoint(r), gram[:, n:], lower=True)
     _, rows = triangularize(system, n)
-    r = rows[:, :n]
-    solved = solve_triangular(r, _with_identity(rows[:, n:]))
-    x, z = solved[:, :k], solved[:, k:]
-    return _checked(x, z, frobenius(norm(r, core=2)[:, None] * z) < 1 / (4 * eps(r)))
+    return rows[:, :n], rows[:, n:]
 
 
-def _solve_wide(problem: Problem) -> Solution:
-    """The shortest solution of [√ridge·I √W A] (s, x) = √W b, from the QR of the adjoint."""
+def solve_tall(problem: Problem, rcond: Array | None, method: str) -> Solution:
+    """A tall or square problem; or any with a ridge, at a cost of O(n³)."""
+    r, c = _triangle(problem, method)
+    yardstick = Yardstick.of(r, problem.lengths, rcond)
+    if method in _ANY_RANK:
+        return _any_rank(method, r, c, yardstick)
+    x, z = jnp.split(solve_triangular(r, _with_identity(c)), [c.shape[1]], axis=1)
+    regular = independence(yardstick.scales[:, None] * z) > yardstick.tolerance
+    if method != "auto":
+        regular &= independence(norm(r, core=2)[:, None] * z) > _resolution(method, r)
+    return _guarded(method, x, z, regular, r, lambda: _any_rank("pivoted", r, c, yardstick))
+
+
+def _shortest_at_full_rank(a: Array, b: Array, rcond: Array | None, method: str) -> Solution:
+    """With Aᴴ = Q R, x = Q R⁻ᴴ b."""
+    m, k = b.shape[:2]
+    if method == "normal":
+        r = cholesky(inner(adjoint(a), adjoint(a)))
+    else:
+        hs, r = triangularize(adjoint(a), m)
+    y, inverse = jnp.split(solve_triangular(adjoint(r), _with_identity(b), lower=True), [k], axis=1)
+    x, z = (
+        matmul(adjoint(a), solve_triangular(r, part))
+        if method == "normal"
+        else multiply_q(hs, part)
+        for part in (y, inverse)
+    )
+    yardstick, rows = Yardstick.of(a, jnp.ones_like(adjoint(a[:1]).real), rcond), norm(r, core=2)
+    regular = independence(adjoint(inverse * rows)) > _resolution(method, r)
+    if method == "auto" or rcond is not None:
+        # 1 / ‖R⁻¹‖ bounds the smallest singular value from below.
+        regular &= frobenius(inverse * largest(yardstick.scales)) * yardstick.tolerance < 1
+    return _guarded(method, x, z, regular, a, lambda: _any_rank("pivoted", a, b, yardstick))
+
+
+def _solve_wide(problem: Problem, rcond: Array | None, method: str) -> Solution:
+    """x from the shortest solution of [√ridge·I, √W A] (s, x) = √W b."""
     m, n = problem.a.shape[:2]
     a, b = problem.whiten(problem.a), problem.whiten(problem.b)
-    k = b.shape[1]
     if problem.ridge is not None:
         a = jnp.concatenate([jnp.sqrt(problem.ridge) * eye(m, m, a), a], axis=1)
-    hs, r = triangularize(adjoint(a), m)
-    y = solve_triangular(adjoint(r), _with_identity(b), lower=True)
-    x, z = multiply_q(hs, y[:, :k]), multiply_q(hs, y[:, k:])
-    return _checked(x[-n:], z[-n:], frobenius(y[:, k:] * norm(r, core=2)) < 1 / (4 * eps(r)))
+    if method in _ANY_RANK:
+        x, z, rank = _any_rank(
+            method, a, b, Yardstick.of(a, jnp.ones_like(adjoint(a[:1]).real), rcond)
+        )
+    else:
+        x, z, rank = _shortest_at_full_rank(a, b, rcond, method)
+    return Solution(x[-n:], z[-n:], rank)
 
 
-def least_squares(data: Data, rcond: Array | None) -> tuple[Array, ...]:
-    """x, the residual sums of squares, the rank, and Z."""
-    units = Units.of(data)
-    problem = units.problem(data)
-    x, z, rank = _solve_wide(problem) if problem.is_wide else solve_stacked(problem)
-    x = nan_unless(units.valid & units.valid_b, x)
-    lengths = ldexp(norm(problem.whiten(problem.residual(x)), core=2), units.root_residuals)
-    return ldexp(x, units.x), lengths * lengths, jnp.where(units.valid, rank, -1), z
+def solve(problem: Problem, rcond: Array | None, method: str) -> Solution:
+    return (_solve_wide if problem.is_wide else solve_tall)(problem, rcond, method)

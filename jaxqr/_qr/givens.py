@@ -20,7 +20,7 @@ Stage = Callable[[Array, Array, Any], tuple[Rotation, Any]]
 
 
 def _run_stages(a: Array, stage: Stage, tops: Array, inputs: Any, pairs: int) -> tuple[Array, Any]:
-    """At each stage, rotate ``pairs`` consecutive pairs of rows, starting at row ``tops[stage]``."""
+    """At each stage, rotate ``pairs`` consecutive pairs of rows, from row ``tops[stage]`` on."""
     margin = 2 * pairs  # the first and last stages hang over the ends
     a, tops = pad(a, margin, margin), tops + margin
 

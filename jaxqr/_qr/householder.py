@@ -102,6 +102,13 @@ def multiply_q(hs: Reflector, x: Array) -> Array:
     return transpose(_multiply_columns(hs, columns, triangular=False))
 
 
+def multiply_q_adjoint(hs: Reflector, x: Array) -> Array:
+    """(H₁ H₂ ⋯)ᴴ X."""
+    return transpose(
+        lax.scan(lambda c, h: (reflect(h, c, adjoint=True), None), transpose(x), hs)[0]
+    )
+
+
 def signs(hs: Reflector) -> Array:
     """The signs that make the diagonal of R non-negative."""
     return jnp.where(jnp.signbit(hs.beta), -1, 1).astype(hs.beta.dtype)

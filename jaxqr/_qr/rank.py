@@ -49,11 +49,10 @@ def unit_independence(r: Array) -> Array:
     return independence(invert_triangular(normalized(r[:, : len(r)], core=2)))
 
 
-def leading_inverse(r: Array, rank: Array) -> Array:
-    """The inverse of the leading ``rank`` by ``rank`` block of R, padded with zeros."""
-    k = len(r)
-    kept = index(r[:, :k], 1) < rank
-    return jnp.where(kept, invert_triangular(jnp.where(kept, r[:, :k], eye(k, k, r))), 0)
+def regular_block(r: Array, rank: Array) -> Array:
+    """The leading square of R, with the identity in the columns from ``rank`` on."""
+    square = r[:, : len(r)]
+    return jnp.where(index(square, 1) < rank, square, eye(len(r), len(r), r))
 
 
 class Revealed(NamedTuple):
@@ -79,7 +78,8 @@ def reveal_rank(a: Array, tolerance: Array | float) -> Revealed:
         hs, r, order = triangularize_pivoted(a, merit)
         pivots = abs(diagonal(r))
         rank = jnp.where(pivots > tolerance, len(r), index(pivots)).min(0)
-        closeness = _inverse_squared_distances(leading_inverse(r, rank))
+        closeness = _inverse_squared_distances(invert_triangular(regular_block(r, rank)))
+        closeness = jnp.where(index(closeness) < rank, closeness, 0)
         hidden = largest(closeness) * tolerance**2 > 4
         culprit = pick(order, jnp.argmax(closeness, axis=0))
         return Revealed(hs, r, order, rank), hidden & (index(demoted) == culprit) & ~demoted

@@ -20,6 +20,11 @@ class Entry(NamedTuple):
         return tuple(dense(rng, batch + shape, dtype) for shape in self.shapes)
 
 
+def regularised(a, b, w):
+    weights = abs(w[..., 0]) ** 2
+    return jaxqr.lstsq(a, b, weights=weights, ridge=weights[..., 0])
+
+
 TALL, WIDE, SQUARE = (5, 3), (3, 4), (4, 4)
 
 TABLE = {
@@ -45,6 +50,16 @@ TABLE = {
     "append_rows": Entry(jaxqr.append_rows, (SQUARE, (2, 4))),
     "remove_rows": Entry(lambda r, rows: jaxqr.remove_rows(r, rows * 1e-4), (SQUARE, (2, 4))),
     "lstsq": Entry(jaxqr.lstsq, (TALL, (5, 2)), quick=True),
+    "lstsq weights ridge": Entry(regularised, (TALL, (5, 2), (5, 1))),
+    "lstsq wide weights ridge": Entry(regularised, (WIDE, (3, 2), (3, 1))),
+    "lstsq pivoted": Entry(lambda a, b: jaxqr.lstsq(a, b, method="pivoted"), (TALL, (5, 1))),
+    "lstsq svd": Entry(lambda a, b: jaxqr.lstsq(a, b, method="svd"), (WIDE, (3, 1))),
+    "lstsq normal refine": Entry(
+        lambda a, b: jaxqr.lstsq(a, b, method="normal", refine=True), (TALL, (5, 1))
+    ),
+    "pinv": Entry(jaxqr.pinv, (TALL,)),
+    "project": Entry(jaxqr.project, (TALL, (5, 2))),
+    "svd": Entry(jaxqr.svd, (TALL,)),
     "lstsq wide": Entry(jaxqr.lstsq, (WIDE, (3, 2))),
 }
 

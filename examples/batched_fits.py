@@ -1,0 +1,65 @@
+"""Fit thousands of two-exponential decay curves at once, by variable projection.
+
+Levenberg-Marquardt searches for the two rates of each curve. The amplitudes come from a linear
+solve inside its residual, which it differentiates in forward mode; `jax.vmap` runs all the fits.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from jax import Array
+
+import jaxqr
+
+TIMES = np.linspace(0, 5, 32)
+NOISE = 0.002
+SOLVERS = {"jaxqr.lstsq": jaxqr.lstsq, "jnp.linalg.lstsq": jnp.linalg.lstsq}
+
+
+def simulate(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    rates = rng.uniform([0.3, 2.5], [0.8, 5.0], (count, 2))
+    amplitudes = rng.uniform(0.5, 2, (count, 2, 1))
+    curves = (amplitudes * np.exp(-rates[..., None] * TIMES)).sum(1)
+    return rates, curves + NOISE * rng.standard_normal(curves.shape)
+
+
+def fitter(lstsq: Callable[..., tuple[Array, ...]]) -> Callable[[Array], Array]:
+    def residual(log_rates: Array, curve: Array) -> Array:
+        basis = jnp.exp(-jnp.outer(TIMES, jnp.exp(log_rates)))
+        return basis @ lstsq(basis, curve)[0] - curve
+
+    def fit(curve: Array) -> Array:
+        solver, start = (
+            optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-8),
+            jnp.log(jnp.array([0.5, 3])),
+        )
+        found = optimistix.least_squares(residual, solver, start, curve, max_steps=30, throw=False)
+        return jnp.sort(jnp.exp(found.value))
+
+    return jax.jit(jax.vmap(fit))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--curves", type=int, default=10_000)
+    true_rates, curves = simulate(parser.parse_args().curves)
+
+    print(f"{len(curves)} curves of {len(TIMES)} points; relative error of the rates")
+    print(f"{'':18} {'median':>8} {'worst':>8} {'seconds':>8}")
+    for name, lstsq in SOLVERS.items():
+        fit = fitter(lstsq).lower(curves).compile()
+        start = time.perf_counter()
+        error = abs(np.asarray(fit(curves)) / true_rates - 1)
+        seconds = time.perf_counter() - start
+        print(f"{name:18} {np.median(error):8.4f} {error.max():8.4f} {seconds:8.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

@@ -1,0 +1,66 @@
+"""Arithmetic in twice the working precision, on unevaluated sums of two numbers.
+
+It needs no wider dtype. Only exact products are formed, so it does not matter whether the compiler
+fuses a multiplication with an addition.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core.lanes import transpose
+
+
+class Doubled(NamedTuple):
+    high: Array
+    low: Array
+
+    def rounded(self) -> Array:
+        return self.high + self.low
+
+
+def two_sum(a: Array, b: Array) -> Doubled:
+    """a + b and its rounding error (Knuth)."""
+    total = a + b
+    b_part = total - a
+    return Doubled(total, (a - (total - b_part)) + (b - b_part))
+
+
+def add(x: Doubled, y: Doubled) -> Doubled:
+    high, error = two_sum(x.high, y.high)
+    return two_sum(high, error + (x.low + y.low))
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, f"int{info.bits}")
+    high = lax.bitcast_convert_type(bits & -(1 << (info.nmant + 2) // 2), x.dtype)
+    return high, x - high
+
+
+def _complex(real: Doubled, imaginary: Doubled) -> Doubled:
+    return jax.tree.map(lax.complex, real, imaginary)
+
+
+def product(a: Array, b: Array) -> Doubled:
+    """a·b, entry by entry."""
+    if jnp.iscomplexobj(a):
+        return add(product(a.real, b), product(a.imag, 1j * b))
+    if jnp.iscomplexobj(b):
+        return _complex(product(a, b.real), product(a, b.imag))
+    (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
+    first = two_sum(a_high * b_high, a_high * b_low)
+    second = two_sum(first.high, a_low * b_high)
+    return Doubled(second.high, (first.low + second.low) + a_low * b_low)
+
+
+def inner(a: Array, b: Array) -> Doubled:
+    """Aᴴ B, one column of B at a time."""
+
+    def column(x: Array) -> Doubled:
+        zero = jnp.zeros((), a.dtype)
+        return lax.reduce(product(a.conj(), x[:, None]), Doubled(zero, zero), add, (0,))
+
+    return jax.tree.map(transpose, lax.map(column, transpose(b)))

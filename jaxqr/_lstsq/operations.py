@@ -1,0 +1,84 @@
+"""Least squares on one problem as transformable functions: scale, solve, and scale back."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core.lanes import eye, largest, nan_unless
+from jaxqr._core.operation import Operation, Rule
+from jaxqr._core.products import matmul, outer
+from jaxqr._core.scaling import column_sizes, exponent, ldexp, norm, scaled, squared
+from jaxqr._lstsq import refinement
+from jaxqr._lstsq.derivatives import LSTSQ_RULE, pinv_jvp
+from jaxqr._lstsq.inverse import kept_inverse
+from jaxqr._lstsq.problem import Data, Units
+from jaxqr._lstsq.solvers import solve
+from jaxqr._lstsq.substitution import substitute
+from jaxqr._qr import implicit
+from jaxqr._qr.operations import ALGORITHMS
+
+
+def _least_squares(data: Data, rcond: Array | None, method: str, refine: bool) -> tuple[Array, ...]:
+    """x, the residual sums of squares, the rank, and Z."""
+    units = Units.of(data)
+    problem = units.problem(data)
+    x, z, rank = solve(problem, rcond, method)
+    x = nan_unless(units.valid & units.valid_b, x)
+    r = problem.residual(x)
+    if refine:
+        x, r = refinement.refine(kept_inverse(problem, z, rank), x)
+    lengths = ldexp(norm(problem.whiten(r), core=2), units.root_residuals)
+    residuals = nan_unless(~jnp.isnan(x[0]), lengths * lengths)
+    return ldexp(x, units.x), residuals, jnp.where(units.valid, rank, -1), z
+
+
+def lstsq(
+    a: Array,
+    b: Array,
+    rcond: Array | None = None,
+    weights: Array | None = None,
+    ridge: Array | None = None,
+    method: str = "auto",
+    refine: bool = False,
+) -> Sequence[Array]:
+    if a.size == 0:
+        w = 1 if weights is None else nan_unless(weights >= 0, weights)[:, None]
+        return jnp.zeros((a.shape[1], b.shape[1]), a.dtype), (w * squared(b)).sum(0), jnp.int32(0)
+    full = functools.partial(_least_squares, method=method, refine=refine)
+    operation = Operation(lambda *args: full(*args)[:3], LSTSQ_RULE, full, columns=(1, (0, 1)))
+    return operation(Data(a, b, weights, ridge), lax.stop_gradient(rcond))
+
+
+def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:
+    c = implicit.multiply(v, t, b, signs, conjugate=True)[: len(r)]
+    if len(r) < r.shape[1] or r.size == 0:
+        return lstsq(r, c, method="qr")[0]
+    return substitute(r, c, independence)
+
+
+def _pinv(a: Array, rcond: Array | None) -> tuple[Array, Array]:
+    data = Data(a, a[:, :0], None, None)
+    units, k = Units.of(data), min(a.shape[:2])
+    problem = dataclasses.replace(units.problem(data), b=eye(k, k, a))
+    if len(a) > k:  # A⁺ = R⁺ Qᴴ needs no m by m identity
+        q, r = ALGORITHMS["auto"](problem.a)
+        x, _, rank = solve(dataclasses.replace(problem, a=r), rcond, "auto")
+        x = outer(x, q)
+    else:
+        x, _, rank = solve(problem, rcond, "auto")
+    return nan_unless(units.valid, scaled(x, -units.a[:, None])), rank
+
+
+def pinv(a: Array, rcond: Array | None) -> Array:
+    return Operation(_pinv, Rule(1, pinv_jvp))(a, lax.stop_gradient(rcond))[0] if a.size else a.T
+
+
+def project(a: Array, b: Array, rcond: Array | None) -> Array:
+    """A x. Scaling keeps x in range; column by column, it changes no span or default rank."""
+    sizes = column_sizes(lax.stop_gradient(a))
+    a = scaled(a, -exponent(sizes if rcond is None else largest(sizes)))
+    e = exponent(column_sizes(lax.stop_gradient(b)))
+    return scaled(matmul(a, lstsq(a, scaled(b, -e), rcond)[0]), e)

@@ -1,0 +1,76 @@
+"""Björck's refinement of x and r together (BIT 7, 1967), with residuals in doubled precision."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core import doubled
+from jaxqr._core.doubled import Doubled
+from jaxqr._core.lanes import adjoint, largest, select
+from jaxqr._core.products import inner, matmul
+from jaxqr._core.scaling import eps, magnitude
+from jaxqr._lstsq.inverse import Inverse
+
+# Each step gains about −log₁₀(κ·eps) digits, so this is enough wherever a step gains two.
+_MAX_STEPS = 12
+# The corrections need not shrink at every step, only over two.
+_PATIENCE = 2
+
+
+def _correction(inverse: Inverse, x: Array, r: Array) -> tuple[Array, Array]:
+    """Solve for the defects f, g and h in r + A x = b, Aᴴ W r = ridge·L² x and Aᴴ y = L² x."""
+    p = inverse.problem
+    f = doubled.add(doubled.two_sum(p.b, -r), doubled.inner(adjoint(p.a), -x)).rounded()
+
+    weighted = Doubled(r, jnp.zeros_like(r))
+    if p.weights is not None:
+        weighted = doubled.product(p.weights[:, None], r)
+    g = doubled.inner(p.a, weighted.high)
+    if p.ridge is not None:
+        g = doubled.add(g, doubled.product(p.ridge, -p.metric(x)))
+
+    h = doubled.inner(p.a, inverse.dual(x))
+    dx = (
+        inverse.solve(f)
+        + inverse.gram(g.rounded() + inner(p.a, weighted.low))
+        + inverse.null((h.high - p.metric(x)) + h.low)
+    )
+    return dx, f - matmul(p.a, dx)
+
+
+class _State(NamedTuple):
+    step: Array
+    current: tuple[Array, Array]
+    best: tuple[Array, Array]
+    best_error: Array
+    patience: Array
+
+
+def refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
+    """A better x and its residual.
+
+    The size of a correction estimates the error of the iterate that it was computed at. An iterate
+    replaces the best so far only if that estimate has halved or reached the rounding of x, so a
+    refinement that does not converge returns the x it was given.
+    """
+
+    def step(state: _State) -> _State:
+        x, r = state.current
+        dx, dr = _correction(inverse, x, r)
+        error, size = (largest(magnitude(v), core=2) for v in (dx, x))
+        better = (state.patience > 0) & ((2 * error < state.best_error) | (error <= eps(x) * size))
+        settled = (x + dx == x).all(0) | ~jnp.isfinite(error)
+        return _State(
+            state.step + 1,
+            (x + dx, r + dr),
+            *select(better, ((x, r + dr), error), (state.best, state.best_error)),
+            jnp.where(settled, 0, jnp.where(better, _PATIENCE, state.patience - 1)),
+        )
+
+    first, shape = (x, inverse.residual(x)), x.shape[1:]
+    error, patience = jnp.full(shape, jnp.inf, x.real.dtype), jnp.full(shape, _PATIENCE, jnp.int32)
+    start = _State(jnp.int32(0), first, first, error, patience)
+    return lax.while_loop(
+        lambda s: (s.step < _MAX_STEPS) & (s.patience > 0).any(), step, start
+    ).best

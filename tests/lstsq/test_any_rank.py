@@ -1,0 +1,156 @@
+import hypothesis
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import strategies as st
+
+import jaxqr
+from tests.support import exact
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense, eps, grid, of_rank
+
+ANY_RANK = ["auto", "pivoted", "svd"]
+FULL_RANK = ["qr", "normal"]
+
+
+@pytest.mark.parametrize("method", ANY_RANK)
+def test_known_answers(method):
+    a = np.float32(
+        [[[1, 0], [1, 1e7], [1, 2e7]], [[1, 2], [2, 4], [3, 6]], [[1, 1], [1e-4, 0], [0, 1e-4]]]
+    )
+    b = np.float32([[1, 2, 3], [1, 2, 3], [3, 1e-4, 2e-4]])
+    x, _, rank = jaxqr.lstsq(a, b[..., None], method=method)
+    np.testing.assert_allclose(x[..., 0], [[1, 1e-7], [0.2, 0.4], [1, 2]], rtol=1e-3)
+    assert list(rank) == [2, 1, 2]
+
+
+def test_members_of_different_rank():
+    a = np.stack([np.diag([0.0, 1, 1]), np.eye(3), np.zeros((3, 3))] * 3)
+    x, _, rank = jaxqr.lstsq(a, np.array([5.0, 2, 3]))
+    assert_close(x, np.array([[0, 2, 3], [5, 2, 3], [0, 0, 0]] * 3))
+    assert list(rank) == [2, 3, 0] * 3
+
+
+@pytest.mark.parametrize("method", FULL_RANK)
+@pytest.mark.parametrize("shape", [(6, 4), (4, 6)])
+def test_full_rank_methods_give_nan_when_singular(rng, method, shape):
+    a = np.stack([dense(rng, shape), *(of_rank(rng, shape, 3) for _ in range(200))])
+    b = dense(rng, shape[:1])
+    x, residuals, rank = map(np.asarray, jaxqr.lstsq(a, b, method=method))
+    assert_close(x[0], np.linalg.lstsq(a[0], b)[0])
+    assert np.isnan(x[1:]).all() and np.isnan(residuals[1:]).all()
+    assert (rank[1:] == -1).all()
+
+
+def test_normal_equations_cannot_see_a_small_difference():
+    a, b = np.float32([[1, 1], [1e-4, 0], [0, 1e-4]]), np.float32([3, 1e-4, 2e-4])
+    assert np.isnan(jaxqr.lstsq(a, b, method="normal").x).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "shape", "dtype"),
+    grid(
+        ANY_RANK,
+        [(7, 4), (4, 7), (5, 5)],
+        ["float32", "complex128"],
+        quick=[("auto", (7, 4), "float32"), ("auto", (4, 7), "complex128")],
+    ),
+)
+@hypothesis.settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@hypothesis.given(
+    seed=st.integers(0, 2**32),
+    rank=st.integers(1, 5),
+    spread=st.integers(0, 20),
+    noise=st.integers(-8, 3),
+)
+def test_agrees_with_mpmath(method, shape, dtype, seed, rank, spread, noise):
+    """Small integers times powers of two, so that the rounded matrix has exactly the rank."""
+    rng, rank = np.random.default_rng(seed), min(rank, *shape)
+    u, v = (np.round(8 * dense(rng, s, dtype)) for s in [(shape[0], rank), (rank, shape[1])])
+    hypothesis.assume(np.linalg.cond(u) * np.linalg.cond(v) < 50 and v.all())
+    scales = 2.0 ** rng.integers(-spread, spread + 1, shape[1])
+    if rank < shape[1]:  # the shortest solution is well determined only if any `rank` columns are
+        hypothesis.assume(np.linalg.cond(v[:, np.argsort(-scales)[:rank]]) < 30)
+    a = (u @ v * scales).astype(dtype)
+    b = (u @ dense(rng, (rank,), dtype) + 10.0**noise * dense(rng, shape[:1], dtype)).astype(dtype)
+    x, residuals, found = jaxqr.lstsq(a, b, method=method)
+    expected, size = exact.solve_factored(u, v * scales, b), np.linalg.norm(b)
+    assert found == rank
+    growth = 1 + size / np.linalg.norm(a @ expected)
+    assert np.linalg.norm(x - expected.astype(dtype)) < 1000 * growth * eps(dtype) * np.linalg.norm(
+        expected
+    )
+    assert (
+        abs(np.sqrt(float(residuals)) - np.linalg.norm(a @ expected - b)) < 300 * eps(dtype) * size
+    )
+
+
+def test_a_repeated_large_column_beside_a_small_one(rng):
+    u = dense(rng, (6, 2))
+    v, b = np.array([[1e10, 2e10, 0], [0, 0, 1e-10]]), dense(rng, (6,))
+    np.testing.assert_allclose(jaxqr.lstsq(u @ v, b).x, exact.solve_factored(u, v, b), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    grid(
+        [(4, 3), (16, 8), (3, 40), (100, 60)],
+        ["float32", "complex64"],
+        quick=[((16, 8), "float32")],
+    ),
+)
+def test_rank_of_rounded_products(rng, shape, dtype):
+    ranks = rng.integers(1, min(shape), 2000 if max(shape) < 50 else 40)
+    a = np.stack([of_rank(rng, shape, rank, dtype) for rank in ranks])
+    assert np.array_equal(jaxqr.lstsq(a, a[..., :1]).rank, ranks)
+
+
+@pytest.mark.wide
+def test_kahan_matrix(rng):
+    """Singular to working precision, yet column pivoting moves nothing and finds no small pivot."""
+    n, c = 120, 0.35
+    a = np.sqrt(1 - c * c) ** np.arange(n)[:, None] * (np.eye(n) - c * np.triu(np.ones((n, n)), 1))
+    a *= 1 - 1e-10 * np.arange(n)
+    b = dense(rng, (n,))
+    x, _, rank = jaxqr.lstsq(a, b, 1e-12)
+    assert rank == n - 1
+    assert_close(x, scipy.linalg.lstsq(a, b, 1e-12)[0], 1e-8)
+
+
+@pytest.mark.parametrize(("method", "tall"), grid(ANY_RANK, [True, False], quick=[("auto", True)]))
+def test_rcond_is_relative_to_the_matrix_as_given(method, tall):
+    a = np.eye(*((4, 3) if tall else (3, 4))) * (1e5 * 1e-3 ** np.arange(4 - tall))
+    x, _, rank = jaxqr.lstsq(a, np.ones(len(a)), np.array([1e-2, 1e-4, 1e-7, -1]), method=method)
+    assert list(rank) == [1, 2, 3, 3]
+    assert_close(x[1], np.linalg.lstsq(a, np.ones(len(a)), 1e-4)[0])
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "order"),
+    grid([(5, 4), (3, 5)], ["float64", "complex128"], [1, 2], quick=[((5, 4), "float64", 1)]),
+)
+def test_derivatives_at_fixed_deficient_rank(rng, shape, dtype, order):
+    u, v, b = (dense(rng, s, dtype) for s in [(shape[0], 2), (2, shape[1]), (shape[0], 2)])
+    scales = np.array([1, 8, 0.1, 1, 3][: shape[1]], dtype)[None]
+
+    def function(u, v, b, w):
+        a = u @ v * scales
+        return jaxqr.lstsq(a, b, weights=w * w), jaxqr.pinv(a)
+
+    check_derivatives(function, (u, v, b, 1 + rng.random(shape[0])), order)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"), grid([(6, 4), (4, 6), (80, 40)], [4, 2], quick=[((6, 4), 2), ((4, 6), 2)])
+)
+def test_pinv_and_project(rng, shape, rank):
+    a, b = of_rank(rng, shape, rank, "complex128"), dense(rng, shape[:1], "complex128")
+    expected = np.linalg.pinv(a, 1e-10)
+    assert_close(jaxqr.pinv(a), expected)
+    assert_close(np.asarray(jaxqr.project(a * 1e-200, b * 1e200)) / 1e200, a @ expected @ b)
+
+
+def test_the_fallback_is_behind_a_real_branch_under_vmap():
+    program = jax.jit(jax.vmap(jaxqr.lstsq)).lower(np.ones((20, 4, 2)), np.ones((20, 4)))
+    assert "stablehlo.case" in program.as_text() or "stablehlo.if" in program.as_text()

@@ -1,0 +1,39 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.support import matrices, ratios
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import DTYPES, dense, eps, grid
+
+SHAPES = [(1, 1), (2, 3), (10, 5), (5, 10), (50, 50), (90, 41)]
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"), grid(SHAPES, DTYPES, quick=[((10, 5), "float32"), ((5, 10), "complex128")])
+)
+def test_lapack_ratios(rng, shape, dtype):
+    types = matrices.all_types(rng, shape, dtype)
+    a = matrices.stack(types, dtype)
+    for name, a_i, u, s, vh in zip(types, a, *map(np.asarray, jaxqr.svd(a)), strict=True):
+        assert (np.diff(s) <= 0).all() and s[-1] >= 0
+        residual = ratios.qr_residual(a_i, u * s, vh)
+        ratios.below(
+            30, name, residual=residual, u=ratios.orthogonality(u), v=ratios.orthogonality(vh.T)
+        )
+
+
+def test_small_singular_values_keep_their_digits(rng):
+    a = dense(rng, (5, 4), "float32") * np.float32([1e-20, 1, 1e-10, 1e-5])
+    r = np.linalg.qr(a.astype(float)[:, [1, 3, 2, 0]], "r")
+    np.testing.assert_allclose(jaxqr.svd(a).S, abs(np.diag(r)), rtol=200 * eps("float32"))
+
+
+def test_derivatives_at_repeated_values():
+    def invariant(a):
+        u, s, vh = jaxqr.svd(a)
+        return u @ vh, s.sum()
+
+    check_derivatives(invariant, (np.eye(2, 3),))
+    assert_close(jax.grad(lambda a: invariant(a)[1])(np.eye(2, 3)), np.eye(2, 3))

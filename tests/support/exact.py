@@ -1,0 +1,31 @@
+"""Least squares in mpmath, as an oracle."""
+
+import mpmath
+import numpy as np
+
+
+def _matrix(x):
+    return mpmath.matrix(np.asarray(x).astype(np.result_type(x, np.float64)).tolist())
+
+
+def _array(x, like):
+    values = np.array(x.tolist(), dtype=complex)[:, 0]
+    return values if np.iscomplexobj(like) else values.real
+
+
+@mpmath.workdps(150)
+def solve(a, b, weights=None, ridge=0):
+    """The solution for the data exactly as rounded, at full rank."""
+    m, y = _matrix(a), _matrix(b)
+    if len(a) < a.shape[1] and not ridge:
+        return _array(m.H * mpmath.lu_solve(m * m.H, y), a)
+    left = m.H if weights is None else m.H * _matrix(np.diag(weights))
+    return _array(mpmath.lu_solve(left * m + float(ridge) * mpmath.eye(m.cols), left * y), a)
+
+
+@mpmath.workdps(150)
+def solve_factored(u, v, b):
+    """(U V)⁺ b = V⁺ U⁺ b, for factors of full rank."""
+    left, right = _matrix(u), _matrix(v)
+    y = mpmath.lu_solve(left.H * left, left.H * _matrix(b))
+    return _array(right.H * mpmath.lu_solve(right * right.H, y), b)
