@@ -48,6 +48,10 @@ SERIES: dict[str, tuple[Callable[[int], Case], tuple[int, ...]]] = {
     "append_rows": (_edit(lambda q, r, u: jaxqr.append_rows(r, u)), _SIDES),
     "remove_rows": (_edit(lambda q, r, u: jaxqr.remove_rows(r, r[0] / 2)), _SIDES),
     "qr_banded": (_square(lambda a: jaxqr.qr_banded(a, 1)), _SIDES),
+    **{
+        function.__name__: (_square(function), (64, 128, 256, 512))
+        for function in (jaxqr.hessenberg, jaxqr.schur, jaxqr.eig, jaxqr.eigh, jaxqr.svd)
+    },
 }
 
 

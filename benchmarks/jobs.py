@@ -68,4 +68,27 @@ LSTSQ = Job(
     _system,
 )
 
-JOBS = {"qr": QR, "lstsq": LSTSQ, "grad qr": _gradient(QR), "grad lstsq": _gradient(LSTSQ)}
+EIGH = Job({OURS: jaxqr.eigh, "jnp.linalg.eigh": jnp.linalg.eigh}, comparable=lambda eig: eig[0])
+EIGVALS = Job(
+    {OURS: jaxqr.eigvals, "jnp.linalg.eigvals": jnp.linalg.eigvals},
+    comparable=lambda values: jnp.sort(abs(values)),
+)
+SCHUR = Job(
+    {OURS: jaxqr.schur, "jax.scipy.linalg.schur": jax.scipy.linalg.schur},
+    comparable=lambda schur: jnp.sort(schur[0].diagonal()),
+)
+SVD = Job(
+    {OURS: jaxqr.svd, "jnp.linalg.svd": functools.partial(jnp.linalg.svd, full_matrices=False)},
+    comparable=lambda svd: svd[1],
+)
+
+JOBS = {
+    "eigh": EIGH,
+    "eigvals": EIGVALS,
+    "schur": SCHUR,
+    "svd": SVD,
+    "qr": QR,
+    "lstsq": LSTSQ,
+    "grad qr": _gradient(QR),
+    "grad lstsq": _gradient(LSTSQ),
+}

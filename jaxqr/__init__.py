@@ -14,17 +14,40 @@ from jaxqr._qr.api import (
     qr_pivoted,
 )
 from jaxqr._qr.update_api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
-from jaxqr._spectral.api import SVDResult, svd
+from jaxqr._spectral.api import (
+    EigResult,
+    HessenbergResult,
+    QRIterationResult,
+    SchurResult,
+    SVDResult,
+    eig,
+    eigh,
+    eigvals,
+    eigvalsh,
+    hessenberg,
+    qr_iteration,
+    schur,
+    svd,
+)
 
 __all__ = [
+    "EigResult",
+    "HessenbergResult",
     "LQResult",
     "LstsqResult",
     "PivotedQRResult",
     "QRFactor",
+    "QRIterationResult",
     "QRResult",
     "SVDResult",
+    "SchurResult",
     "append_rows",
     "apply_q",
+    "eig",
+    "eigh",
+    "eigvals",
+    "eigvalsh",
+    "hessenberg",
     "lq",
     "lstsq",
     "pinv",
@@ -34,9 +57,11 @@ __all__ = [
     "qr_delete",
     "qr_factor",
     "qr_insert",
+    "qr_iteration",
     "qr_pivoted",
     "qr_solve",
     "qr_update",
     "remove_rows",
+    "schur",
     "svd",
 ]

@@ -92,3 +92,14 @@ def test_other_files_are_refused_by_line(text, message):
 def test_batched_fits(run):
     out = run("batched_fits.py", "--curves", 64)
     assert number(out, "jaxqr.lstsq") == number(out, "jnp.linalg.lstsq") < 0.01
+
+
+def test_eigen_convergence(run):
+    out = run("eigen_convergence.py")
+    assert number(out, "none") > 5 * number(out, "rayleigh")
+    assert number(out, "rayleigh") >= number(out, "wilkinson")
+
+
+def test_stabilize(run):
+    out = run("stabilize.py")
+    assert number(out, "open loop") > 0 > -0.5 > number(out, "closed loop")

@@ -45,10 +45,26 @@ def pick(a: Array, j: Array) -> Array:
     return total(jnp.where(index(a) == j, a, 0), core=a.ndim - j.ndim)
 
 
+def argsort(x: Array) -> Array:
+    """The stable ascending order of a vector. Short ones count, since a sort does not vectorise."""
+    if x.ndim == 1 or len(x) > thresholds.SORTED_BY_COUNTING:
+        return jnp.argsort(x, axis=0).astype(jnp.int32)
+    x = stored(x)
+    others, i = x[:, None], index(x)
+    before = (others < x) | ((others == x) & (i[:, None] < i))
+    ranks = stored(total(before.astype(jnp.int32), core=2))
+    return stored(total(jnp.where(ranks[:, None] == i, i[:, None], 0), core=2))
+
+
 def permute_columns(a: Array, order: Array) -> Array:
     """``a[:, order]``, where each lane has its own order."""
     if order.ndim == 1:
         return a.at[:, order].get(mode="promise_in_bounds")
+    if len(order) <= thresholds.SORTED_BY_COUNTING:
+        result = jnp.zeros_like(a)
+        for j, column in enumerate(entries(a, 1)):
+            result = jnp.where(order == j, column[:, None], result)
+        return stored(result)
     return jnp.take_along_axis(a, order[None], axis=1, mode="promise_in_bounds")
 
 
@@ -134,11 +150,14 @@ def stored(x: Array) -> Array:
     """``x``, computed once and kept in memory.
 
     Left alone, XLA copies a cheap expression into each loop that reads it, so a vector is
-    recomputed for every column it is applied to, and the loop no longer vectorises. Before JAX 0.12
-    the CPU compiler fuses through a barrier, but it never copies a division.
+    recomputed for every column it is applied to, and the loop no longer vectorises. The copies may
+    also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
+    copies a division.
     """
-    if _BARRIER_STOPS_FUSION or not jnp.issubdtype(x.dtype, jnp.floating):
+    if _BARRIER_STOPS_FUSION or not jnp.issubdtype(x.dtype, jnp.inexact):
         return lax.optimization_barrier(x)
+    if jnp.iscomplexobj(x):
+        return lax.complex(stored(x.real), stored(x.imag))
     return x / lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
 
 
@@ -169,4 +188,4 @@ def largest(x: Array, core: int = 1) -> Array:
     """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix."""
     if written_out(len(x), x.shape[core:]):
         return functools.reduce(lax.max, entries(x))
-    return x.max(0, initial=0)
+    return x.max(0, initial=x.dtype.type(0))

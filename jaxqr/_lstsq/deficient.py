@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqr._core.lanes import (
     adjoint,
+    argsort,
     eye,
     index,
     largest,
@@ -56,14 +57,11 @@ def _shortest(m: Array, y: Array, rank: Array, yardstick: Yardstick) -> Array:
 
     # Householder QR is accurate for rows of any size if they are sorted and the columns pivoted
     # (Cox and Higham, 1998).
-    descending = jnp.argsort(-yardstick.sizes, axis=0)
+    descending = argsort(-yardstick.sizes)
     hs, r, order = triangularize_pivoted(adjoint(permute_columns(m, descending)))
     y = permute_rows(jnp.where(kept, y, 0), order)
     x = multiply_q(hs, solve_triangular(adjoint(regular_block(r, rank)), y, lower=True))
-    return (
-        permute_rows(x, jnp.argsort(descending, axis=0))
-        * (yardstick.sizes / yardstick.scales)[:, None]
-    )
+    return permute_rows(x, argsort(descending)) * (yardstick.sizes / yardstick.scales)[:, None]
 
 
 def solve_pivoted(a: Array, b: Array, yardstick: Yardstick) -> tuple[Array, Array]:
@@ -73,7 +71,7 @@ def solve_pivoted(a: Array, b: Array, yardstick: Yardstick) -> tuple[Array, Arra
     rows = jnp.where(index(r) < rank, jnp.concatenate([r, multiply_q_adjoint(hs, b)], axis=1), 0)
     rows = solve_triangular(regular_block(r, rank), rows)
     m = jnp.where(index(r, 1) < rank, eye(k, n, r), rows[:, :n])
-    m = permute_columns(m, jnp.argsort(order, axis=0))
+    m = permute_columns(m, argsort(order))
     return _shortest(m, rows[:, n:], rank, yardstick), rank
 
 

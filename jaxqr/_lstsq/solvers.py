@@ -24,6 +24,10 @@ METHODS = ("auto", "qr", "pivoted", "svd", "normal")
 
 _ANY_RANK = {"pivoted": solve_pivoted, "svd": solve_svd}
 
+# Unsorted, the QR of a wide matrix's adjoint spreads the rounding errors of long columns over short
+# ones. That costs digits only if both their ratio and the condition number are above this.
+_HARMLESS_FACTOR = 32
+
 
 class Solution(NamedTuple):
     x: Array
@@ -102,7 +106,12 @@ def _shortest_at_full_rank(a: Array, b: Array, rcond: Array | None, method: str)
     regular = independence(adjoint(inverse * rows)) > _resolution(method, r)
     if method == "auto" or rcond is not None:
         # 1 / ‖R⁻¹‖ bounds the smallest singular value from below.
-        regular &= frobenius(inverse * largest(yardstick.scales)) * yardstick.tolerance < 1
+        longest = largest(yardstick.scales)
+        condition = frobenius(inverse * longest)
+        regular &= condition * yardstick.tolerance < 1
+        if method == "auto":
+            graded = longest > _HARMLESS_FACTOR * yardstick.scales.min(0)
+            regular &= ~(graded & (condition > _HARMLESS_FACTOR))
     return _guarded(method, x, z, regular, a, lambda: _any_rank("pivoted", a, b, yardstick))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import index, put, repair, steps, take, total, transpose
+from jaxqr._core.lanes import index, put, repair, steps, stored, take, total, transpose
 from jaxqr._core.products import matvec, vecmat
 from jaxqr._core.scaling import eps, norm, normalized, squared
 from jaxqr._core.triangular import solve_triangular
@@ -21,7 +21,7 @@ def project_out(basis: Array, v: Array, passes: int) -> tuple[Array, Array]:
     coordinates = jnp.zeros_like(basis[:, 0])
     for _ in range(passes):
         overlap = matvec(basis.conj(), v)
-        v, coordinates = v - vecmat(overlap, basis), coordinates + overlap
+        v, coordinates = stored(v - vecmat(overlap, basis)), coordinates + overlap
     return v, coordinates
 
 

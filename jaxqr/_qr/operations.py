@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core.lanes import (
+    argsort,
     diagonal,
     nan_unless,
     permute_columns,
@@ -96,7 +97,7 @@ def _pivoted_jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Ar
 
 def _pivoted_vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
     q, r, order, _ = results
-    return permute_columns(derivatives.qr_vjp(q, r, *cotangents), jnp.argsort(order, axis=0))
+    return permute_columns(derivatives.qr_vjp(q, r, *cotangents), argsort(order))
 
 
 def qr_pivoted(a: Array, rcond: Array | None, mode: str) -> Sequence[Array]:

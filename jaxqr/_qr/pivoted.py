@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core.lanes import (
+    argsort,
     index,
     largest,
     permute_columns,
@@ -64,6 +65,6 @@ def triangularize_pivoted(
     norms = norm(a, core=2)
     start = _State(transpose(a), jnp.broadcast_to(index(norms), norms.shape), norms, norms)
     end, hs = lax.scan(step, start, steps(min(a.shape[:2])))
-    order = jnp.argsort(end.position, axis=0).astype(jnp.int32)
+    order = argsort(end.position)
     top = permute_columns(transpose(end.columns[:, : len(hs.beta)]), order)
     return hs, upper_rows(hs, transpose(top)), order

@@ -1,25 +1,49 @@
-"""Derivatives of eigenvalues, singular values and their vectors, written from the results."""
+"""Derivatives of the spectral factorizations, written from their results. E is the tangent of A.
+
+Where two eigenvalues or singular values coincide, the rules drop the one term that divides by their
+gap. Whatever does not depend on the choice of basis between them keeps its true first derivative.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, diagonal
-from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import eps, magnitude, scaled, unit_exponent
+from jaxqr._core.lanes import (
+    adjoint,
+    diagonal,
+    eye,
+    index,
+    largest,
+    pad,
+    put,
+    steps,
+    take,
+    total,
+    transpose,
+    tril,
+    with_diagonal,
+)
+from jaxqr._core.products import inner, matmul, matvec
+from jaxqr._core.scaling import column_sizes, eps, exponent, magnitude, scaled, unit_exponent
+from jaxqr._core.triangular import solve_triangular
+from jaxqr._qr.householder import triangularize
+from jaxqr._spectral import blocks
 from jaxqr._spectral.conventions import phase_drift
 
 Arrays = Sequence[Array]
 
 
-def resolved_inverse(gaps: Array, size: Array) -> Array:
-    """1 / gaps, but zero where a gap is only the rounding error of a matrix of norm ``size``.
+def _unresolved(gaps: Array, size: Array | float) -> Array:
+    """Where a gap is only the rounding error of a matrix of norm ``size``."""
+    return magnitude(gaps) <= 4 * max(len(gaps), 2) * eps(gaps) * size
 
-    A cluster then cannot spoil the derivative of anything outside it.
-    """
-    cluster = magnitude(gaps) <= 4 * max(len(gaps), 2) * eps(gaps) * size
+
+def _reciprocal(gaps: Array, size: Array | float) -> Array:
+    """1 / gaps, and zero where they are `_unresolved`."""
+    cluster = _unresolved(gaps, size)
     return jnp.where(cluster, 0, 1 / jnp.where(cluster, 1, gaps))
 
 
@@ -28,13 +52,122 @@ def svd_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     (a,), (u, s, v), (da,) = args, results, tangents
     if len(u) < len(v):
         return svd_jvp([adjoint(a)], [v, s, u], [adjoint(da)])[::-1]
-    e = unit_exponent(a)
-    s, moved = scaled(s, -e), matmul(scaled(da, -e), v)
+    moved = matmul(da, v)
     c = inner(u, moved)
-    together = (c + adjoint(c)) / 2 * resolved_inverse(s - s[:, None], s[0])
-    apart = (c - adjoint(c)) / 2 * resolved_inverse(s + s[:, None], s[0])
+    together = (c + adjoint(c)) / 2 * _reciprocal(s - s[:, None], s[0])
+    apart = (c - adjoint(c)) / 4 * _reciprocal(s / 2 + s[:, None] / 2, s[0])
     du, dv = matmul(u, together + apart), matmul(v, together - apart)
     if len(u) > len(v):
-        du += (moved - matmul(u, c)) * resolved_inverse(s, s[0])
+        du += (moved - matmul(u, c)) * _reciprocal(s, s[0])
     drift = phase_drift(v, dv)
-    return du + u * drift, scaled(diagonal(c).real, e), dv + v * drift
+    return du + u * drift, diagonal(c).real, dv + v * drift
+
+
+def eigh_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
+    """With C = Vᴴ E V and Fᵢⱼ = 1 / (λⱼ − λᵢ): dλ = diag(C) and dV = V (F ∘ C)."""
+    (values, v), (da,) = results, tangents
+    c = inner(v, matmul((da + adjoint(da)) / 2, v))
+    dv = matmul(v, c * _reciprocal(values - values[:, None], largest(abs(values))))
+    return diagonal(c).real, dv + v * phase_drift(v, dv)
+
+
+@jax.custom_jvp
+def _inverse(v: Array) -> Array:
+    n = len(v)
+    e = exponent(column_sizes(transpose(v)))  # balancing can leave rows of very different sizes
+    _, rows = triangularize(jnp.concatenate([scaled(v, -e[:, None]), eye(n, n, v)], axis=1), n)
+    return scaled(solve_triangular(rows[:, :n], rows[:, n:]), -e)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    w = _inverse(primals[0])
+    return w, -matmul(w, matmul(tangents[0], w))
+
+
+def eig_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
+    """As `eigh_jvp` with C = V⁻¹ E V, less the part of each dv that would change its length."""
+    (values, v, size), (da,) = results, tangents
+    c = matmul(_inverse(v), matmul(da.astype(v.dtype), v))
+    dv = matmul(v, c * _reciprocal(values - values[:, None], size))
+    return diagonal(c), dv + v * (phase_drift(v, dv) - total((v.conj() * dv).real, core=2))
+
+
+def _turned(t: Array, c: Array, omega: Array) -> Array:
+    """The tangent of T = Zᴴ A Z, given C = Zᴴ E Z and dZ = Z Ω."""
+    return c + matmul(t, omega) - matmul(omega, t)
+
+
+def _in_basis(results: Arrays, da: Array) -> tuple[Array, Array, Array]:
+    """T and C = Zᴴ E Z, both divided by 2ᵉ so that T has entries up to 2; and e."""
+    t, z, *_ = results
+    e = unit_exponent(t)
+    return scaled(t, -e), inner(z, matmul(scaled(da, -e).astype(z.dtype), z)), e
+
+
+def hessenberg_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
+    """Column j of dH must vanish below the subdiagonal, which gives column j + 1 of Ω."""
+    h, c, e = _in_basis(results, tangents[0])
+    q, n = results[1], len(h)
+    if n == 1:
+        return tangents[0], jnp.zeros_like(q)
+    inverse = _reciprocal(diagonal(h, -1).real, 2)
+
+    def step(lower: Array, j: Array) -> tuple[Array, None]:
+        rest = take(c, j, 1) + matvec(h, take(lower, j, 1)) - matvec(lower, take(h, j, 1))
+        i = index(rest)
+        column = jnp.where(i > j + 1, rest, jnp.where(i == j + 1, (rest - rest.conj()) / 2, 0))
+        return put(lower, (column * take(inverse, j))[:, None], j + 1, 1), None
+
+    lower, _ = lax.scan(step, jnp.zeros_like(c), steps(n - 1))
+    omega = lower - adjoint(tril(lower, -1))
+    cleared = (index(h, 0) > index(h, 1) + 1) & pad(inverse != 0, 0, 1)
+    return scaled(jnp.where(cleared, 0, _turned(h, c, omega)), e), matmul(q, omega)
+
+
+def _solve_lower(t: Array, c: Array, unknown: Array) -> Array:
+    """The L, zero outside ``unknown``, for which C + T L − L T vanishes there. T is triangular."""
+    identity = eye(len(t), len(t), t)
+
+    @jax.checkpoint  # else reverse mode would keep a shifted copy of T for every column
+    def step(lower: Array, j: Array) -> tuple[Array, None]:
+        rows, t_column = take(unknown, j, 1), take(t, j, 1)
+        shifted = jnp.where(rows[:, None], t - take(t_column, j) * identity, identity)
+        known = jnp.where(rows, matvec(lower, t_column) - take(c, j, 1), 0)
+        return put(lower, solve_triangular(shifted, known[:, None]), j, 1), None
+
+    return lax.scan(step, jnp.zeros_like(c), steps(len(t)))[0]
+
+
+def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
+    """dT must vanish below the blocks, which is a Sylvester equation for that part of Ω."""
+    t, c, e = _in_basis(results, tangents[0])
+    z, n = results[1], len(t)
+    if n == 1:
+        return scaled(c, e), jnp.zeros_like(z)
+    p, values = blocks.Pair.along_diagonal(t), blocks.eigenvalues(t)
+    subdiagonal = index(t, 0) == index(t, 1) + 1
+    below = (index(t, 0) > index(t, 1)) & ~(subdiagonal & pad(p.c != 0, 0, 1))
+    cluster = _unresolved(values - values[:, None], 2)
+    if jnp.iscomplexobj(t):
+        lower = _solve_lower(t, c, below & ~cluster)
+    else:
+        g, tops = blocks.complex_rotations(t)
+        lower = _solve_lower(
+            blocks.similar(g, tops, t), blocks.similar(g, tops, c), below & ~cluster
+        )
+        lower = blocks.similar(g.inverse, tops, lower).real
+        # Each block also turns in its own plane, to keep its diagonal entries equal.
+        drift = diagonal(_turned(t, c, lower - adjoint(lower)))
+        angle = jnp.where(tops, (drift[1:] - drift[:-1]) / 2 * _reciprocal(p.b + p.c, 2), 0)
+        lower += jnp.where(subdiagonal, pad(angle, 0, 1), 0)
+        cluster |= _unresolved(values.conj() - values[:, None], 2)
+    omega = lower - adjoint(lower)
+    omega = with_diagonal(omega, phase_drift(z, matmul(z, omega)))
+    return scaled(jnp.where(below & ~cluster, 0, _turned(t, c, omega)), e), matmul(z, omega)
+
+
+def iteration_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
+    """The Schur rule, times NaN if the iteration has not reached a Schur form."""
+    known = jnp.where(results[3], 1, jnp.nan).astype(results[0].real.dtype)
+    return [known * x for x in schur_jvp(args, results, tangents)]

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxqr._core.lanes import (
     adjoint,
+    argsort,
     is_small,
     largest,
     nan_unless,
@@ -30,10 +31,10 @@ def _decompose(a: Array) -> tuple[Array, Array, Array]:
     hs, r, order = triangularize_pivoted(a)
     y, w = map(transpose, orthogonalize(r.conj()))
     s = norm(y, core=2)
-    descending = jnp.argsort(-s, axis=0)
+    descending = argsort(-s)
     y, w, s = (permute_columns(x, descending) for x in (y, w, s[None]))
     v, _ = householder(y)  # this normalises the columns, and replaces those that are zero
-    v = permute_rows(v, jnp.argsort(order, axis=0))
+    v = permute_rows(v, argsort(order))
     return multiply_q(hs, w), s[0], v
 
 

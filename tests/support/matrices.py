@@ -87,3 +87,29 @@ def all_types(rng, shape, dtype):
 def stack(types, dtype):
     """One batch of all the types, so that one compilation tests them all."""
     return np.stack(list(types.values())).astype(dtype)
+
+
+def eigenvalue_types(rng, n, dtype):
+    def similar(t):
+        q = orthonormal(rng, n, n, dtype)
+        return q @ t @ q.conj().T
+
+    jordan = np.eye(n) + np.eye(n, k=1)
+    grades = np.geomspace(1, eps(dtype), n)
+    turns = np.kron(np.eye(n), [[0.5, 2], [-1, 0.5]])[:n, :n] + np.triu(dense(rng, (n, n)), 2)
+    return all_types(rng, (n, n), dtype) | {
+        "Jordan": jordan,
+        "lower Jordan": jordan.T,
+        "hidden Jordan": similar(jordan),
+        "nilpotent": np.eye(n, k=-1),
+        "graded spectrum": similar(np.diag(grades)),
+        "graded downwards": grades[:, None] * dense(rng, (n, n), dtype) * grades,
+        "graded upwards": grades[::-1, None] * dense(rng, (n, n), dtype) * grades[::-1],
+        "badly scaled": grades[:, None] * dense(rng, (n, n), dtype) / grades,
+        "clustered": similar(np.diag(1 + 4 * eps(dtype) * np.arange(n))),
+        "conjugate pairs": similar(turns),
+        "cyclic": np.roll(np.eye(n), 1, axis=0),
+        "Hessenberg": np.triu(dense(rng, (n, n), dtype), -1),
+        "nearly triangular": np.triu(dense(rng, (n, n), dtype))
+        + eps(dtype) ** 2 * np.eye(n, k=1 - n),
+    }

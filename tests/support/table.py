@@ -60,6 +60,13 @@ TABLE = {
     "pinv": Entry(jaxqr.pinv, (TALL,)),
     "project": Entry(jaxqr.project, (TALL, (5, 2))),
     "svd": Entry(jaxqr.svd, (TALL,)),
+    "hessenberg": Entry(jaxqr.hessenberg, (SQUARE,)),
+    "schur": Entry(jaxqr.schur, (SQUARE,)),
+    "eig": Entry(jaxqr.eig, (SQUARE,)),
+    "eigvals": Entry(jaxqr.eigvals, (SQUARE,)),
+    "eigh": Entry(jaxqr.eigh, (SQUARE,)),
+    "eigvalsh": Entry(jaxqr.eigvalsh, (SQUARE,)),
+    "qr_iteration": Entry(lambda a: jaxqr.qr_iteration(a + a.mT.conj())[:2], (SQUARE,)),
     "lstsq wide": Entry(jaxqr.lstsq, (WIDE, (3, 2))),
 }
 

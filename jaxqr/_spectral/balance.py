@@ -1,0 +1,68 @@
+"""Balancing: an exact similarity that makes eigenvalues less sensitive (Parlett and Reinsch)."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core.lanes import (
+    argsort,
+    index,
+    largest,
+    permute_columns,
+    permute_rows,
+    repair,
+    stored,
+    transpose,
+)
+from jaxqr._core.scaling import exponent, is_finite, ldexp, norm
+
+# Any scaling is valid, so stopping early can cost accuracy but never correctness.
+_MAX_ROUNDS = 100
+
+
+def _isolation_keys(a: Array) -> Array:
+    """Negative for rows that can join a leading triangle, positive for a trailing one, else 0."""
+    n = len(a)
+    linked = (a != 0) & (index(a, 0) != index(a, 1))
+
+    def peel(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        depth, keys, _ = state
+        left = linked & (keys == 0) & (keys == 0)[:, None]
+        in_column, in_row = largest(left, core=2), largest(transpose(left), core=2)
+        found = jnp.where(keys != 0, 0, jnp.where(in_column, jnp.where(in_row, 0, depth), -depth))
+        return depth - 1, keys + found, found.any()
+
+    start = jnp.int32(n), jnp.zeros(a.shape[1:], jnp.int32), jnp.bool(True)
+    return lax.while_loop(lambda state: state[2], peel, start)[1]
+
+
+def _exponents(a: Array) -> Array:
+    """D = 2ᵉ for which each row of D⁻¹ A D is about as long as its column.
+
+    The diagonal counts, which stops the scaling before it harms the eigenvectors (James, Langou and
+    Lowery, arXiv:1401.5766). All rows move at once, so each takes half the step it would alone.
+    """
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, e, _ = state
+        b = stored(ldexp(a, e - e[:, None]))
+        rows, columns = norm(transpose(b), core=2), norm(b, core=2)
+        imbalance = exponent(rows) - exponent(columns)
+        move = jnp.sign(imbalance) * ((abs(imbalance) + 1) // 4)
+        move = jnp.where((rows == 0) | (columns == 0), 0, move).astype(e.dtype)
+        return rounds + 1, e + move, move.any()
+
+    start = jnp.int32(0), jnp.zeros(a.shape[1:], jnp.int32), jnp.bool(True)
+    return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & state[2], step, start)[1]
+
+
+def balance(a: Array) -> tuple[Array, Array, Array]:
+    """B, e and ``order``: B is D⁻¹ A D with its rows and columns in that order, and D = 2ᵉ."""
+    keys = _isolation_keys(a)
+    e = _exponents(jnp.where((keys == 0) & (keys == 0)[:, None], a, 0))
+    e = jnp.where(is_finite(ldexp(a, e - e[:, None])), e, 0)
+    b, order = ldexp(a, e - e[:, None]), argsort(keys)
+    return (
+        repair(largest(keys != 0), lambda: permute_rows(permute_columns(b, order), order), b),
+        e,
+        order,
+    )

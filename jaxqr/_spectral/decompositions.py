@@ -1,0 +1,98 @@
+"""Each eigenvalue problem from start to finish: scale, reduce, iterate, and standardise."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._core.lanes import (
+    adjoint,
+    argsort,
+    diagonal,
+    largest,
+    nan_unless,
+    permute_columns,
+    permute_rows,
+    stored,
+    with_diagonal,
+)
+from jaxqr._core.products import matmul
+from jaxqr._core.scaling import (
+    all_finite,
+    column_sizes,
+    exponent,
+    ldexp,
+    magnitude,
+    normalized,
+    scaled,
+)
+from jaxqr._qr.factors import safe_exponents
+from jaxqr._spectral import blocks
+from jaxqr._spectral.balance import balance
+from jaxqr._spectral.conventions import standard_phases
+from jaxqr._spectral.eigenvectors import triangular_eigenvectors
+from jaxqr._spectral.francis import hessenberg_to_schur
+from jaxqr._spectral.hessenberg import reduce_to_hessenberg
+from jaxqr._spectral.symmetric import diagonalize_tridiagonal
+
+
+def prepare(a: Array) -> tuple[Array, Array, Array]:
+    """A / 2ᵉ at a safe scale, e, and whether A is finite. If not, zero takes its place."""
+    sizes = column_sizes(a)
+    finite, e = stored(all_finite(sizes)), safe_exponents(largest(sizes))
+    return jnp.where(finite, scaled(a, -e), 0), e, finite
+
+
+def hessenberg(a: Array) -> tuple[Array, Array]:
+    a, e, finite = prepare(a)
+    h, q = reduce_to_hessenberg(a)
+    return nan_unless(finite, (scaled(h, e), q))
+
+
+def standard_schur(t: Array, z: Array) -> tuple[Array, Array]:
+    """The same Z T Zᴴ, with the largest entry of each column of Z positive."""
+    z, phases = standard_phases(z)
+    return with_diagonal(phases.conj()[:, None] * t * phases, diagonal(t)), z
+
+
+def schur(a: Array, output: str) -> tuple[Array, Array]:
+    a, e, finite = prepare(a)
+    t, z, converged = hessenberg_to_schur(*reduce_to_hessenberg(a))
+    t, z = standard_schur(*(blocks.to_complex(t, z) if output == "complex" else (t, z)))
+    return nan_unless(finite & converged, (scaled(t, e), z))
+
+
+def _unbalanced(v: Array, e: Array) -> Array:
+    """The columns of 2ᵉ V, each scaled to have its largest entry near 1."""
+    e = e[:, None]
+    reach = jnp.where(v == 0, e.min(0) + jnp.finfo(v.dtype).minexp, exponent(magnitude(v)) + e)
+    return ldexp(v, e - reach.max(0))
+
+
+def eig(a: Array, vectors: bool) -> tuple[Array, ...]:
+    """The eigenvalues; with ``vectors`` also those, and the size of the balanced matrix."""
+    finite = stored(all_finite(column_sizes(a)))
+    b, scales, order = balance(jnp.where(finite, a, 0))
+    b, e, _ = prepare(b)
+    t, z, converged = hessenberg_to_schur(*reduce_to_hessenberg(b, vectors))
+    values = blocks.eigenvalues(t)
+    if not vectors:
+        return (nan_unless(finite & converged, scaled(values, e)),)
+
+    t, z = blocks.to_complex(t, z)
+    v = _unbalanced(permute_rows(matmul(z, triangular_eigenvectors(t)), argsort(order)), scales)
+    v, _ = standard_phases(v)
+    if not jnp.iscomplexobj(a):  # make real and conjugate vectors exactly so
+        v = jnp.where(values.imag < 0, jnp.roll(v, 1, axis=1).conj(), v)
+        v = jnp.where(values.imag == 0, v.real, v)
+    size = scaled(largest(column_sizes(b)), e)
+    return nan_unless(finite & converged, (scaled(values, e), normalized(v, core=2), size))
+
+
+def eigh(a: Array, vectors: bool) -> tuple[Array, ...]:
+    a, e, finite = prepare(a)
+    h, q = reduce_to_hessenberg((a + adjoint(a)) / 2, vectors)
+    values, v, converged = diagonalize_tridiagonal(diagonal(h).real, diagonal(h, -1).real, q)
+    order = argsort(values)
+    results = [scaled(permute_columns(values[None], order)[0], e)]
+    if vectors:
+        results.append(standard_phases(permute_columns(v, order))[0])
+    return nan_unless(finite & converged, tuple(results))

@@ -1,0 +1,59 @@
+"""The implicit QR algorithm on a real symmetric tridiagonal matrix (Golub and Van Loan, 8.3)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._core.lanes import largest, pad, pick, put, stored, take, transpose, window
+from jaxqr._core.rotations import rotation
+from jaxqr._core.scaling import eps, tiny
+from jaxqr._spectral import deflation
+from jaxqr._spectral.blocks import Pair
+from jaxqr._spectral.deflation import Block
+
+
+class _State(NamedTuple):
+    """``e[k]`` couples rows k − 1 and k, and is padded with a zero at each end."""
+
+    d: Array
+    e: Array
+    zt: Array
+
+
+def _sweep(state: _State, block: Block) -> _State:
+    coupling = pick(state.e, block.last)
+    above, corner = pick(state.d, jnp.maximum(block.last - 1, 0)), pick(state.d, block.last)
+    shift = stored(Pair(above, coupling, coupling, corner).wilkinson_shift())
+
+    def step(k: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        (d, e, zt), bulge, upper = carry
+        (a, b), (before, between, after) = stored(window(d, k, 2)), stored(window(e, k, 3))
+        starts, active = k == block.first, block.holds(k)
+        g = rotation(jnp.where(starts, a - shift, before), jnp.where(starts, between, bulge))
+        g = g.only(active)
+        t = g.s * (b - a) + 2 * g.c * between
+        d = put(d, jnp.stack([a + g.s * t, b - g.s * t]), k)
+        before = jnp.where(starts, before, g(before, bulge)[0])
+        e = put(e, jnp.stack([before, g.c * t - between, g.c * after]), k)
+        upper, lower = g(upper, stored(take(zt, k + 1)))
+        return _State(d, e, put(zt, upper[None], k)), g.s * after, lower
+
+    carry = state, jnp.zeros_like(shift), take(state.zt, block.first.min())
+    state, _, lower = block.chase(step, carry)
+    return state._replace(zt=put(state.zt, lower[None], block.last.max()))
+
+
+def diagonalize_tridiagonal(d: Array, e: Array, q: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues, in no order, Q times the eigenvectors, and which lanes converged."""
+    if len(d) == 1:
+        return d, q, jnp.ones(d.shape[1:], bool)
+    noise = eps(d) * jnp.maximum(largest(abs(d)), largest(abs(e)))
+
+    def negligible(state: _State) -> tuple[Array, Array]:
+        e, roots = abs(state.e[1:-1]), stored(jnp.sqrt(abs(state.d)))
+        return e <= eps(e) * roots[:-1] * roots[1:] + tiny(e) / eps(e), e <= noise
+
+    start = _State(d, pad(e, 1, 1), transpose(q))
+    end, _, converged = deflation.iterate(start, negligible, _sweep, pairs=False)
+    return end.d, transpose(end.zt), converged
