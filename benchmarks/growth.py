@@ -5,8 +5,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxqr
 from benchmarks.timing import race
@@ -14,7 +16,7 @@ from benchmarks.timing import race
 Case = tuple[dict[str, Callable[..., Any]], list[Any]]
 
 
-def _gaussian(*shape: int) -> jnp.ndarray:
+def _gaussian(*shape: int) -> Array:
     return jnp.asarray(np.random.default_rng(sum(shape)).standard_normal(shape, np.float32))
 
 
@@ -37,6 +39,15 @@ def _square(function: Callable[..., Any]) -> Callable[[int], Case]:
     return lambda n: ({"jaxqr": function}, [_gaussian(n, n)])
 
 
+def _tall(function: Callable[..., Any]) -> Callable[[int], Case]:
+    return lambda m: ({"jaxqr": function}, [_gaussian(m, 16), _gaussian(m)])
+
+
+def _fit_gradient(a: Array, b: Array) -> Any:
+    return jax.grad(lambda a, b: jaxqr.lstsq(a, b).x.sum(), (0, 1))(a, b)
+
+
+_ROWS = (1_000_000, 10_000_000)
 _SIDES = (250, 500, 1000, 2000)
 
 SERIES: dict[str, tuple[Callable[[int], Case], tuple[int, ...]]] = {
@@ -48,6 +59,10 @@ SERIES: dict[str, tuple[Callable[[int], Case], tuple[int, ...]]] = {
     "append_rows": (_edit(lambda q, r, u: jaxqr.append_rows(r, u)), _SIDES),
     "remove_rows": (_edit(lambda q, r, u: jaxqr.remove_rows(r, r[0] / 2)), _SIDES),
     "qr_banded": (_square(lambda a: jaxqr.qr_banded(a, 1)), _SIDES),
+    "tall qr": (_tall(lambda a, b: jaxqr.qr(a)), _ROWS),
+    "tall grad qr": (_tall(lambda a, b: jax.grad(lambda a: (jaxqr.qr(a).Q ** 3).sum())(a)), _ROWS),
+    "tall lstsq": (_tall(jaxqr.lstsq), _ROWS),
+    "tall grad lstsq": (_tall(_fit_gradient), _ROWS),
     **{
         function.__name__: (_square(function), (64, 128, 256, 512))
         for function in (jaxqr.hessenberg, jaxqr.schur, jaxqr.eig, jaxqr.eigh, jaxqr.svd)

@@ -82,7 +82,22 @@ SVD = Job(
     comparable=lambda svd: svd[1],
 )
 
+
+def _ill_conditioned(job: Job) -> Job:
+    """The same job with κ = 10⁴, which the fast route for tall matrices refuses in float32."""
+
+    def inputs(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+        a, *rest = job.inputs(rng, shape)
+        n = shape[-1]
+        a = a * np.geomspace(1, 1e-4, n) @ np.linalg.qr(rng.standard_normal((n, n)))[0]
+        return [a, *(a.sum(-1) for _ in rest)]
+
+    return job._replace(inputs=inputs)
+
+
 JOBS = {
+    "ill-conditioned qr": _ill_conditioned(QR),
+    "ill-conditioned lstsq": _ill_conditioned(LSTSQ),
     "eigh": EIGH,
     "eigvals": EIGVALS,
     "schur": SCHUR,

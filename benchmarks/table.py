@@ -42,6 +42,8 @@ ROWS = [
     Row("qr", (100000, 16), 2),
     Row("qr", (20000, 64), 2),
     Row("qr", (1024, 1024), 1),
+    Row("ill-conditioned qr", (100000, 16), 0.5),
+    Row("ill-conditioned lstsq", (100000, 16), 0.5),
     Row("eigh", (8192, 3, 3), 8),
     Row("eigvals", (8192, 4, 4), 2),
     Row("schur", (256, 256), 0.3),

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxqr
 
-METHODS = ("auto", "householder", "givens", "cgs", "mgs", "cgs2")
+METHODS = ("auto", "householder", "givens", "cgs", "mgs", "cgs2", "tsqr")
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",

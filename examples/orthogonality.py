@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import jaxqr
 
-METHODS = ("cgs", "mgs", "cgs2", "givens", "householder", "auto")
+METHODS = ("cgs", "mgs", "cgs2", "givens", "householder", "tsqr")
 ROWS, COLUMNS = 60, 20
 
 

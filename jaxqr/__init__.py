@@ -1,5 +1,6 @@
 """QR factorization, and what is built on it, in pure JAX."""
 
+from jaxqr import distributed
 from jaxqr._lstsq.api import LstsqResult, lstsq, pinv, project, qr_solve
 from jaxqr._qr.api import (
     LQResult,
@@ -43,6 +44,7 @@ __all__ = [
     "SchurResult",
     "append_rows",
     "apply_q",
+    "distributed",
     "eig",
     "eigh",
     "eigvals",

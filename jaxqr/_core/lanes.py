@@ -141,6 +141,14 @@ def repair(needed: Array, compute: Callable[[], Tree], current: Tree) -> Tree:
     return lax.cond(needed.any(), lambda: select(needed, compute(), current), lambda: current)
 
 
+def branch(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """One of two computations in each lane. Neither runs unless some lane takes it."""
+    if condition.ndim == 0:
+        return lax.cond(condition, if_true, if_false)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(if_true))
+    return repair(~condition, if_false, repair(condition, if_true, blank))
+
+
 def nan_unless(ok: Array, results: Tree) -> Tree:
     """Mark the lanes that failed."""
     return jax.tree.map(lambda x: jnp.where(ok, x, jnp.nan), results)
@@ -164,6 +172,11 @@ def stored(x: Array) -> Array:
 def is_small(m: int, n: int) -> bool:
     """Whether matrices of this shape run one per lane."""
     return max(m, n) <= thresholds.SMALL_SIDE and m * n <= thresholds.SMALL_ENTRIES
+
+
+def is_tall(m: int, n: int) -> bool:
+    """Whether the long sums over the rows of this shape call for methods of their own."""
+    return m >= max(thresholds.TALL_ROWS, thresholds.TALL_RATIO * n)
 
 
 def written_out(terms: int, lanes: tuple[int, ...]) -> bool:

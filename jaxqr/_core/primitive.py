@@ -66,7 +66,7 @@ def _batch(
             results = primitive.bind(
                 *operands[:i], merged, *operands[i + 1 :], program=program, ndim=ndim
             )
-            for j in following:
+            for j in set(following) & set(range(len(results))):
                 results[j] = results[j].reshape(*results[j].shape[:-1], *b.shape[-2:])
             return results, [y.ndim - 2 if j in following else None for j, y in enumerate(results)]
     operands = [

@@ -7,7 +7,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import entries, is_small, stored, written_out
+from jaxqr._core.lanes import entries, is_small, is_tall, pad, stored, written_out
+
+
+def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -> Array:
+    dimensions = (((axis_a,), (axis_b,)), (batch, batch))
+    return lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
+
+
+def _sum_over_blocks(a: Array, b: Array) -> Array:
+    """Aᵀ B for tall A and B. A block size that divides the rows saves copying them."""
+    m, usual = len(a), thresholds.SUMMED_ROWS
+    sizes = sorted(range(usual // 4, 2 * usual), key=lambda size: abs(size - usual))
+    size = next((size for size in sizes if m % size == 0), usual)
+    a, b = (pad(x, 0, -m % size).reshape(-1, size, *x.shape[1:]) for x in (a, b))
+    blocks = _dot(a, b, 1, 1, (0, *range(3, a.ndim)))
+    return jnp.moveaxis(blocks.sum(0), (-2, -1), (0, 1))
 
 
 @functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"))
@@ -24,9 +39,9 @@ def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
             for x, y in zip(entries(a, axis_a), entries(b, axis_b), strict=True)
         )
         return stored(functools.reduce(lax.add, terms))
-    dimensions = (((axis_a,), (axis_b,)), (lane_axes, lane_axes))
-    product = lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
-    return jnp.moveaxis(product, (-2, -1), (0, 1))
+    if axis_a == axis_b == 0 and min(shape[:2]) and is_tall(count, max(shape[:2])):
+        return _sum_over_blocks(a, b)
+    return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
 
 
 def matmul(a: Array, b: Array) -> Array:

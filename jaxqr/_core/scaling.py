@@ -99,6 +99,11 @@ def normalized(x: Array, core: int = 1) -> Array:
     return divide(x, nonzero(jnp.sqrt(total(squared(x), core))))
 
 
+def real_inner(x: Array, y: Array) -> Array:
+    """Re xᴴy, column by column."""
+    return total((x.conj() * y).real, core=2)
+
+
 def phase(x: Array) -> Array:
     """``x / abs(x)``, and 1 at zero."""
     if not jnp.iscomplexobj(x):

@@ -35,3 +35,15 @@ PANEL = 32
 # A loop has fixed shapes, so a blocked factorization runs in stages, each on a smaller trailing
 # matrix. More stages waste less arithmetic and take longer to compile.
 STAGES = 4
+
+# From this many rows, and this many rows per column, "auto" tries a route built on the Gram matrix.
+# Below either, the Cholesky factorization costs what the matrix products save.
+TALL_ROWS = 2048
+TALL_RATIO = 16
+
+# Rows per TSQR block: few enough to stay in cache, and for sums over them to keep their accuracy.
+TSQR_ROWS = 1024
+
+# A longer sum over rows is split into blocks of about this many. A product would add all its terms
+# in turn on one core, and lose thousands of eps when they are alike.
+SUMMED_ROWS = 512

@@ -10,64 +10,59 @@ E is the tangent of A, and G = Aᴴ W A + λ I. No square root of W or λ appear
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, total, transpose
+from jaxqr._core.lanes import adjoint, is_tall, total, transpose
 from jaxqr._core.operation import Rule
 from jaxqr._core.products import inner, matmul, outer
-from jaxqr._core.scaling import ldexp, scaled, squared, unit_exponent
+from jaxqr._core.scaling import ldexp, real_inner, scaled, squared, unit_exponent
+from jaxqr._core.shards import Shards
+from jaxqr._lstsq.fit import Fit
 from jaxqr._lstsq.inverse import GramInverse, Inverse, kept_inverse
 from jaxqr._lstsq.problem import Data, Problem, Units
 from jaxqr._lstsq.solvers import solve_tall
 
-MakeInverse = Callable[[Problem, Array, Array], Inverse]
+MakeInverse = Callable[[Problem, Array, Array, Array | None], Inverse]
 
 
-def _point(
-    make_inverse: MakeInverse, args: Any, results: Sequence[Array]
-) -> tuple[Units, Inverse, Array, Array]:
-    """The units, and in them the pseudoinverse, the solution and the residual."""
-    data, (x, _, rank, z) = args[0], results
-    units = Units.of(data)
-    inverse = make_inverse(units.problem(data), z, rank)
-    x = ldexp(x, -units.x)
-    return units, inverse, x, inverse.residual(x)
+class _Point(NamedTuple):
+    """Where the derivative is taken. ``scale`` brings data into the units of the rest."""
+
+    units: Units
+    scale: Callable[[Data], Data]
+    inverse: Inverse
+    x: Array
+    r: Array
 
 
-def _real_inner(x: Array, y: Array) -> Array:
-    """Re xᴴy, column by column."""
-    return total((x.conj() * y).real, core=2)
-
-
-def _jvp(
-    make_inverse: MakeInverse, args: Any, results: Sequence[Array], tangents: Any
-) -> tuple[Array, Array]:
-    units, inverse, x, r = _point(make_inverse, args, results)
-    p, d = inverse.problem, units.scale(tangents[0])
+def _jvp(point: _Point, tangents: Any) -> tuple[Array, Array]:
+    units, scale, inverse, x, r = point
+    p, d = inverse.problem, scale(tangents[0])
     f = d.b - matmul(d.a, x)
     g = inner(d.a, p.weigh(r))
-    d_sum = 2 * _real_inner(p.weigh(r), f)
+    d_sum = 2 * real_inner(p.weigh(r), f)
     if d.weights is not None:
         g += inner(p.a, d.weights[:, None] * r)
-        d_sum += _real_inner(r, d.weights[:, None] * r)
-    dx = inverse.solve(f) + inverse.gram(g) + inverse.null(inner(d.a, inverse.dual(x)))
+        d_sum += real_inner(r, d.weights[:, None] * r)
+    g, d_sum = p.shards.sum(g), p.shards.sum(d_sum)
+    dx = inverse.solve(f) + inverse.gram(g) + inverse.null(p.shards.inner(d.a, inverse.dual(x)))
     if d.ridge is not None:
         dx -= d.ridge * inverse.shrinkage(x, r)
-        d_sum -= 2 * _real_inner(p.penalty(x), dx)
+        d_sum -= 2 * real_inner(p.penalty(x), dx)
     return ldexp(dx, units.x), ldexp(d_sum, 2 * units.root_residuals)
 
 
-def _vjp(
-    make_inverse: MakeInverse, args: Any, results: Sequence[Array], cotangents: Sequence[Array]
-) -> Data:
-    units, inverse, x, r = _point(make_inverse, args, results)
+def _vjp(point: _Point, cotangents: Sequence[Array]) -> Data:
+    units, scale, inverse, x, r = point
     p = inverse.problem
-    sum_bar = ldexp(cotangents[1], 2 * units.root_residuals)
-    x_bar = ldexp(cotangents[0], units.x) - 2 * sum_bar * p.penalty(x)
+    # Each device holds a share of the cotangent of whatever they all have a copy of.
+    x_bar, sum_bar = map(p.shards.sum, cotangents)
+    sum_bar = ldexp(sum_bar, 2 * units.root_residuals)
+    x_bar = ldexp(x_bar, units.x) - 2 * sum_bar * p.penalty(x)
     g_bar = inverse.gram(x_bar)
     b_bar = inverse.solve_adjoint(x_bar) + 2 * sum_bar * p.weigh(r)
     left = jnp.concatenate([-b_bar, p.weigh(r), inverse.dual(x)], axis=1)
@@ -77,8 +72,29 @@ def _vjp(
         terms = (r.conj() * matmul(p.a, g_bar)).real + sum_bar * squared(r)
         weights_bar = total(transpose(terms), core=2)
     if p.ridge is not None:
-        ridge_bar = -total(_real_inner(x_bar, inverse.shrinkage(x, r)))
-    return units.scale(Data(outer(left, right), b_bar, weights_bar, ridge_bar))
+        ridge_bar = -total(real_inner(x_bar, inverse.shrinkage(x, r))) / p.shards.devices
+    return scale(Data(outer(left, right), b_bar, weights_bar, ridge_bar))
+
+
+def _evaluate(
+    formula: Callable[[_Point, Any], Any],
+    make_inverse: MakeInverse,
+    shards: Shards,
+    args: Any,
+    results: Sequence[Array],
+    linear: Any,
+) -> Any:
+    data, fit = args[0], Fit(*results)
+    units, tall = fit.units, is_tall(*data.a.shape[:2])
+
+    def at(scale_a: bool) -> Any:
+        problem = units.problem(data, shards, scale_a)
+        inverse = make_inverse(problem, fit.z, fit.rank, fit.rough if tall else None)
+        x, scale = ldexp(fit.x, -units.x), functools.partial(units.scale, scale_a=scale_a)
+        return formula(_Point(units, scale, inverse, x, inverse.residual(x)), linear)
+
+    # The route for tall matrices does not scale A, and a copy would cost as much as the rule.
+    return lax.cond(units.a.any(), lambda: at(True), lambda: at(False)) if tall else at(True)
 
 
 @jax.custom_jvp
@@ -101,20 +117,20 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     ) / 2
 
 
-def _smooth_inverse(problem: Problem, z: Array, rank: Array) -> Inverse:
+def _smooth_inverse(problem: Problem, z: Array, rank: Array, rough: Array | None) -> Inverse:
     """The pseudoinverse as a differentiable function of the problem, for higher derivatives."""
     if problem.is_wide and problem.ridge is not None:
         _, z, rank = solve_tall(lax.stop_gradient(problem), None, "auto")
     deficient = rank < len(z)
-    return GramInverse(problem, _tied(problem, z, deficient), deficient)
+    return GramInverse(problem, _tied(problem, z, deficient), deficient, rough)
 
 
-def _rule(make_inverse: MakeInverse, again: Rule | None = None) -> Rule:
-    jvp, vjp = functools.partial(_jvp, make_inverse), functools.partial(_vjp, make_inverse)
-    return Rule(2, jvp, vjp, again)
+def lstsq_rule(shards: Shards) -> Rule:
+    def rule(make_inverse: MakeInverse, again: Rule | None = None) -> Rule:
+        jvp, vjp = (functools.partial(_evaluate, f, make_inverse, shards) for f in (_jvp, _vjp))
+        return Rule(2, jvp, vjp, again)
 
-
-LSTSQ_RULE = _rule(kept_inverse, again=_rule(_smooth_inverse))
+    return rule(kept_inverse, again=rule(_smooth_inverse))
 
 
 def pinv_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:

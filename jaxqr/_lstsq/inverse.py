@@ -25,17 +25,24 @@ class GramInverse(NamedTuple):
     problem: Problem
     z: Array
     deficient: Array
+    rough: Array | None = None
+
+    def uncorrected(self, g: Array) -> Array:
+        return matmul(self.z, inner(self.z, g))
 
     def gram(self, g: Array) -> Array:
-        """G⁺ g."""
-        return matmul(self.z, inner(self.z, g))
+        """G⁺ g. A ``rough`` Z came from G itself, and needs a correction."""
+        x = self.uncorrected(g)
+        if self.rough is None:
+            return x
+        return repair(self.rough, lambda: x + self.uncorrected(g - self.problem.normal(x)), x)
 
     def solve(self, f: Array) -> Array:
         """A⁺ f = G⁺ Aᴴ W f, the solution for the right-hand side f."""
         p = self.problem
-        x = self.gram(p.correlate(f))
+        x = self.uncorrected(p.correlate(f))
         for _ in range(_CORRECTIONS):
-            x += self.gram(p.correlate(f - matmul(p.a, x)) - p.penalty(x))
+            x += self.uncorrected(p.correlate(f - matmul(p.a, x)) - p.penalty(x))
         return x
 
     def solve_adjoint(self, g: Array) -> Array:
@@ -127,7 +134,7 @@ class WideInverse(NamedTuple):
 Inverse = GramInverse | WideInverse
 
 
-def kept_inverse(problem: Problem, z: Array, rank: Array) -> Inverse:
+def kept_inverse(problem: Problem, z: Array, rank: Array, rough: Array | None = None) -> Inverse:
     if problem.is_wide:
         return WideInverse(problem, z)
-    return GramInverse(problem, z, rank < len(z))
+    return GramInverse(problem, z, rank < len(z), rough)

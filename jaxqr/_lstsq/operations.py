@@ -1,4 +1,4 @@
-"""Least squares on one problem as transformable functions: scale, solve, and scale back."""
+"""Least squares on one problem as transformable functions."""
 
 import dataclasses
 import functools
@@ -10,29 +10,15 @@ from jax import Array, lax
 from jaxqr._core.lanes import eye, largest, nan_unless
 from jaxqr._core.operation import Operation, Rule
 from jaxqr._core.products import matmul, outer
-from jaxqr._core.scaling import column_sizes, exponent, ldexp, norm, scaled, squared
-from jaxqr._lstsq import refinement
-from jaxqr._lstsq.derivatives import LSTSQ_RULE, pinv_jvp
-from jaxqr._lstsq.inverse import kept_inverse
+from jaxqr._core.scaling import column_sizes, exponent, scaled, squared
+from jaxqr._core.shards import WHOLE, Shards
+from jaxqr._lstsq.derivatives import lstsq_rule, pinv_jvp
+from jaxqr._lstsq.fit import FOLLOW_B, fit
 from jaxqr._lstsq.problem import Data, Units
 from jaxqr._lstsq.solvers import solve
 from jaxqr._lstsq.substitution import substitute
 from jaxqr._qr import implicit
-from jaxqr._qr.operations import ALGORITHMS
-
-
-def _least_squares(data: Data, rcond: Array | None, method: str, refine: bool) -> tuple[Array, ...]:
-    """x, the residual sums of squares, the rank, and Z."""
-    units = Units.of(data)
-    problem = units.problem(data)
-    x, z, rank = solve(problem, rcond, method)
-    x = nan_unless(units.valid & units.valid_b, x)
-    r = problem.residual(x)
-    if refine:
-        x, r = refinement.refine(kept_inverse(problem, z, rank), x)
-    lengths = ldexp(norm(problem.whiten(r), core=2), units.root_residuals)
-    residuals = nan_unless(~jnp.isnan(x[0]), lengths * lengths)
-    return ldexp(x, units.x), residuals, jnp.where(units.valid, rank, -1), z
+from jaxqr._qr.operations import reduced_factors
 
 
 def lstsq(
@@ -43,12 +29,13 @@ def lstsq(
     ridge: Array | None = None,
     method: str = "auto",
     refine: bool = False,
+    shards: Shards = WHOLE,
 ) -> Sequence[Array]:
     if a.size == 0:
         w = 1 if weights is None else nan_unless(weights >= 0, weights)[:, None]
         return jnp.zeros((a.shape[1], b.shape[1]), a.dtype), (w * squared(b)).sum(0), jnp.int32(0)
-    full = functools.partial(_least_squares, method=method, refine=refine)
-    operation = Operation(lambda *args: full(*args)[:3], LSTSQ_RULE, full, columns=(1, (0, 1)))
+    full = functools.partial(fit, method=method, refine=refine, shards=shards)
+    operation = Operation(lambda *args: full(*args)[:3], lstsq_rule(shards), full, (1, FOLLOW_B))
     return operation(Data(a, b, weights, ridge), lax.stop_gradient(rcond))
 
 
@@ -61,15 +48,15 @@ def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence:
 
 def _pinv(a: Array, rcond: Array | None) -> tuple[Array, Array]:
     data = Data(a, a[:, :0], None, None)
-    units, k = Units.of(data), min(a.shape[:2])
+    (units, valid, _), k = Units.of(data), min(a.shape[:2])
     problem = dataclasses.replace(units.problem(data), b=eye(k, k, a))
     if len(a) > k:  # A⁺ = R⁺ Qᴴ needs no m by m identity
-        q, r = ALGORITHMS["auto"](problem.a)
+        q, r = reduced_factors(problem.a)
         x, _, rank = solve(dataclasses.replace(problem, a=r), rcond, "auto")
         x = outer(x, q)
     else:
         x, _, rank = solve(problem, rcond, "auto")
-    return nan_unless(units.valid, scaled(x, -units.a[:, None])), rank
+    return nan_unless(valid, scaled(x, -units.a[:, None])), rank
 
 
 def pinv(a: Array, rcond: Array | None) -> Array:

@@ -19,6 +19,7 @@ from jaxqr._lstsq.deficient import Yardstick, solve_pivoted, solve_svd
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import multiply_q, triangularize
 from jaxqr._qr.rank import independence, noise_level
+from jaxqr._qr.tsqr import triangular_rows
 
 METHODS = ("auto", "qr", "pivoted", "svd", "normal")
 
@@ -63,6 +64,8 @@ def _triangle(problem: Problem, method: str) -> tuple[Array, Array]:
     """R and Qᴴb for the tall system [√ridge·L; √W A] x = [0; √W b]. Q is never formed."""
     n, k = problem.a.shape[1], problem.b.shape[1]
     system = problem.whiten(jnp.concatenate([problem.a, problem.b], axis=1))
+    if problem.shards.axis_name is not None:
+        system = problem.shards.stack(triangular_rows(system, n) if len(system) > n else system)
     if problem.ridge is not None:
         # On top, so that a large ridge does not cancel b against itself.
         top = jnp.sqrt(problem.ridge) * problem.lengths * eye(n, n + k, system)
@@ -71,7 +74,7 @@ def _triangle(problem: Problem, method: str) -> tuple[Array, Array]:
         gram = inner(system[:, :n], system)
         r = cholesky(gram[:, :n])
         return r, solve_triangular(adjoint(r), gram[:, n:], lower=True)
-    _, rows = triangularize(system, n)
+    rows = triangular_rows(system, n)
     return rows[:, :n], rows[:, n:]
 
 

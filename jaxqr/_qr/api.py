@@ -10,7 +10,7 @@ from jaxqr._core import arguments
 from jaxqr._qr import implicit, operations
 
 Mode = Literal["reduced", "complete"]
-Method = Literal["auto", "householder", "givens", "cgs", "mgs", "cgs2"]
+Method = Literal["auto", "householder", "givens", "cgs", "mgs", "cgs2", "tsqr"]
 
 _MODES = ("reduced", "complete")
 
@@ -57,9 +57,9 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult
         a: Shape (..., m, n). Below, k = min(m, n).
         mode: "reduced" gives Q (..., m, k) and R (..., k, n); "complete" gives Q (..., m, m) and
             R (..., m, n); "r" gives the reduced R alone.
-        method: "auto" is the fastest that is as accurate as "householder". "givens" and "cgs2"
-            (Gram-Schmidt twice) are as accurate, and slower. "mgs" and "cgs", modified and
-            classical Gram-Schmidt, lose orthogonality like eps·κ and eps·κ².
+        method: "auto" is the fastest that is as accurate as "householder". So are "tsqr", which
+            suits tall matrices, and the slower "givens" and "cgs2" (Gram-Schmidt twice). "mgs" and
+            "cgs", modified and classical Gram-Schmidt, lose orthogonality like eps·κ and eps·κ².
 
     >>> Q, R = jaxqr.qr(jnp.array([[2.0, 1.0], [2.0, 1.0], [1.0, 5.0]]))
     >>> print(R.round(3))
@@ -67,7 +67,7 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult
      [0.    4.243]]
     """
     arguments.option("mode", mode, (*_MODES, "r"))
-    arguments.option("method", method, tuple(operations.ALGORITHMS))
+    arguments.option("method", method, operations.METHODS)
     a = arguments.matrix("a", a)
     return as_result(arguments.call(operations.qr, {"a": a}, mode=mode, method=method))
 

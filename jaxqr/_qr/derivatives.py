@@ -18,8 +18,9 @@ from jax import Array, lax
 
 from jaxqr._core.lanes import adjoint, diagonal, eye, index, pad, total, tril
 from jaxqr._core.operation import Rule
-from jaxqr._core.products import inner, matmul, outer
+from jaxqr._core.products import matmul, outer
 from jaxqr._core.scaling import column_sizes, eps, exponent, scaled, squared
+from jaxqr._core.shards import WHOLE, Shards
 from jaxqr._core.triangular import invert_triangular
 
 
@@ -61,38 +62,41 @@ def skew_from_lower(c: Array) -> Array:
     return lower - adjoint(lower) + _imaginary_diagonal(c)
 
 
-def qr_jvp(q: Array, r: Array, da: Array) -> tuple[Array, Array]:
+def qr_jvp(q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array, Array]:
     triangle, k = Triangle.of(r), len(r)
     inverse = triangle.inverse()
     da = scaled(da, -triangle.e)
-    projected = inner(q, da)
+    projected = shards.inner(q, da)
     c = matmul(projected[:, :k], inverse)
     omega = skew_from_lower(c)
     dr = scaled(triangle.restrict(projected - matmul(omega, triangle.r)), triangle.e)
     return matmul(da[:, :k], inverse) - matmul(q, c - omega), dr
 
 
-def qr_vjp(q: Array, r: Array, q_bar: Array, r_bar: Array) -> Array:
+def qr_vjp(q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOLE) -> Array:
     """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
     triangle, (k, n) = Triangle.of(r), r.shape[:2]
-    r_bar = triangle.restrict(r_bar)
-    overlap = inner(q, q_bar)
+    r_bar = triangle.restrict(shards.sum(r_bar))
+    overlap = shards.inner(q, q_bar)
     omega_bar = overlap - outer(r_bar, r)
     c_bar = tril(omega_bar - adjoint(omega_bar), -1) + _imaginary_diagonal(omega_bar) - overlap
     through_b = pad(outer(q_bar + matmul(q, c_bar), triangle.inverse()), 0, n - k, 1)
     return matmul(q, r_bar) + scaled(through_b, -triangle.e)
 
 
-def qr_rule(matrix: Callable[..., Array] = lambda a: a, *, r_first: bool = False) -> Rule:
+def qr_rule(
+    matrix: Callable[..., Array] = lambda a: a, *, r_first: bool = False, shards: Shards = WHOLE
+) -> Rule:
     """The rule for a kernel that returns the factors of ``matrix(*args)``, Q or R first."""
     order = slice(None, None, -1 if r_first else 1)
 
     def jvp(args: Any, results: Sequence[Array], tangents: Any) -> Any:
         q, r = results[:2][order]
-        return qr_jvp(q, r, jax.jvp(matrix, args, tangents)[1])[order]
+        return qr_jvp(q, r, jax.jvp(matrix, args, tangents)[1], shards)[order]
 
     def vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        a_bar = qr_vjp(*results[:2][order], *cotangents[order])
+        (q, r), (q_bar, r_bar) = results[:2][order], cotangents[order]
+        a_bar = qr_vjp(q, r, q_bar, r_bar, shards)
         return [x.conj() for x in jax.vjp(matrix, *args)[1](a_bar.conj())]
 
     return Rule(2, jvp, vjp)

@@ -10,30 +10,46 @@ from jax import Array, lax
 from jaxqr._core.lanes import (
     argsort,
     diagonal,
+    is_tall,
     nan_unless,
     permute_columns,
     repair,
     total,
     triu,
+    window,
     with_diagonal,
 )
 from jaxqr._core.operation import Operation, Rule
+from jaxqr._core.products import matmul
 from jaxqr._core.scaling import all_finite, column_sizes, normalized, scaled
+from jaxqr._core.shards import WHOLE, Shards
 from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.factors import Algorithm, factorize, safe_exponents
 from jaxqr._qr.givens import givens
 from jaxqr._qr.householder import explicit_factors, householder
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import cutoff, noise_level, reveal_rank, unit_independence
+from jaxqr._qr.tall import tall_qr
+from jaxqr._qr.tsqr import tsqr
 
 ALGORITHMS: dict[str, Algorithm] = {
-    "auto": householder,
     "householder": householder,
+    "tsqr": tsqr,
     "givens": givens,
     "cgs": gram_schmidt.classical,
     "mgs": gram_schmidt.modified,
     "cgs2": functools.partial(gram_schmidt.classical, passes=2),
 }
+
+
+METHODS = ("auto", *ALGORITHMS)
+
+
+def reduced_factors(a: Array, method: str = "auto") -> tuple[Array, Array]:
+    """The kernel of `qr`."""
+    if method == "auto":
+        return tall_qr(a) if is_tall(*a.shape[:2]) else factorize(householder, a)
+    return factorize(ALGORITHMS[method], a)
 
 
 def _completed(q: Array, r: Array) -> tuple[Array, Array]:
@@ -46,15 +62,15 @@ def _completed(q: Array, r: Array) -> tuple[Array, Array]:
 
 
 def _in_mode(
-    kernel: Callable[[Array], tuple[Array, Array]], a: Array, mode: str
+    kernel: Callable[[Array], tuple[Array, Array]], a: Array, mode: str, shards: Shards = WHOLE
 ) -> Sequence[Array]:
     if a.size == 0:
         q, r = a[:, :0], a[:0]
     elif mode == "r":
-        rule = derivatives.qr_rule(r_first=True)
+        rule = derivatives.qr_rule(r_first=True, shards=shards)
         return Operation(lambda a: kernel(a)[1:], rule, lambda a: kernel(a)[::-1])(a)
     else:
-        q, r = Operation(kernel, derivatives.qr_rule())(a)
+        q, r = Operation(kernel, derivatives.qr_rule(shards=shards))(a)
     return _completed(q, r) if mode == "complete" else (r,) if mode == "r" else (q, r)
 
 
@@ -64,7 +80,21 @@ def qr(a: Array, mode: str, method: str) -> Sequence[Array]:
     if mode == "complete" and method in ("auto", "householder") and m > n:
         r, *reflectors, _ = implicit.factor(a)  # the reflectors are at hand already
         return implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))
-    return _in_mode(functools.partial(factorize, ALGORITHMS[method]), a, mode)
+    return _in_mode(functools.partial(reduced_factors, method=method), a, mode)
+
+
+def qr_of_shards(a: Array, mode: str, shards: Shards) -> Sequence[Array]:
+    """`qr` from one device's rows: one level of TSQR, with a block on each device."""
+    if shards.axis_name is None:
+        return qr(a, mode, "auto")
+
+    def kernel(a: Array) -> tuple[Array, Array]:
+        local_q, local_r = reduced_factors(a)
+        q, r = reduced_factors(shards.stack(local_r))
+        mine = window(q, lax.axis_index(shards.axis_name) * len(local_r), len(local_r))
+        return matmul(local_q, mine), r
+
+    return _in_mode(kernel, a, mode, shards)
 
 
 def qr_banded(a: Array, subdiagonals: int, mode: str) -> Sequence[Array]:
@@ -97,7 +127,7 @@ def _pivoted_jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Ar
 
 def _pivoted_vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
     q, r, order, _ = results
-    return permute_columns(derivatives.qr_vjp(q, r, *cotangents), argsort(order))
+    return permute_columns(derivatives.qr_vjp(q, r, cotangents[0], cotangents[1]), argsort(order))
 
 
 def qr_pivoted(a: Array, rcond: Array | None, mode: str) -> Sequence[Array]:

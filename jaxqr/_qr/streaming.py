@@ -26,8 +26,8 @@ from jaxqr._core.reflectors import reflector
 from jaxqr._core.rotations import rotation
 from jaxqr._core.scaling import column_sizes, eps, exponent, is_finite, norm, scaled, squared
 from jaxqr._qr.derivatives import Triangle, qr_rule
-from jaxqr._qr.factors import factorize, positive_rows, safe_exponents
-from jaxqr._qr.operations import ALGORITHMS
+from jaxqr._qr.factors import positive_rows, safe_exponents
+from jaxqr._qr.operations import reduced_factors
 
 
 def _absorb(r: Array, rows: Array, noise: Array | None = None) -> Array:
@@ -46,7 +46,7 @@ def _absorb(r: Array, rows: Array, noise: Array | None = None) -> Array:
 def _append(r: Array, rows: Array) -> tuple[Array]:
     r = triu(r)
     if len(rows) > len(r):
-        rows = factorize(ALGORITHMS["auto"], rows)[1]
+        rows = reduced_factors(rows)[1]
     e = safe_exponents(jnp.maximum(column_sizes(r), column_sizes(rows)))
     return (nan_unless(is_finite(r, rows), scaled(_absorb(scaled(r, -e), scaled(rows, -e)), e)),)
 
@@ -57,7 +57,7 @@ def _stacked(r: Array, rows: Array) -> Array:
 
 def _append_with_q(r: Array, rows: Array) -> tuple[Array, Array]:
     """The rule needs Q, which costs O(n³) like the rule itself."""
-    q, r = factorize(ALGORITHMS["auto"], jnp.concatenate([triu(r), rows]))
+    q, r = reduced_factors(jnp.concatenate([triu(r), rows]))
     return r, q
 
 

@@ -98,7 +98,7 @@ def eig(a: ArrayLike) -> EigResult:
 
 
 def eigvals(a: ArrayLike) -> Array:
-    """The eigenvalues of `eig`, without the work for the vectors.
+    """The eigenvalues alone, without the work for the vectors. Complex, in no set order.
 
     >>> print(jaxqr.eigvals(jnp.array([[2.0, 1.0], [0.0, 3.0]])).real)
     [2. 3.]

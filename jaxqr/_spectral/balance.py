@@ -55,11 +55,11 @@ def _exponents(a: Array) -> Array:
     return lax.while_loop(lambda state: (state[0] < _MAX_ROUNDS) & state[2], step, start)[1]
 
 
-def balance(a: Array) -> tuple[Array, Array, Array]:
+def balance(a: Array, scale: Array | bool = True) -> tuple[Array, Array, Array]:
     """B, e and ``order``: B is D⁻¹ A D with its rows and columns in that order, and D = 2ᵉ."""
     keys = _isolation_keys(a)
     e = _exponents(jnp.where((keys == 0) & (keys == 0)[:, None], a, 0))
-    e = jnp.where(is_finite(ldexp(a, e - e[:, None])), e, 0)
+    e = jnp.where(scale & is_finite(ldexp(a, e - e[:, None])), e, 0)
     b, order = ldexp(a, e - e[:, None]), argsort(keys)
     return (
         repair(largest(keys != 0), lambda: permute_rows(permute_columns(b, order), order), b),

@@ -1,7 +1,9 @@
 """Each eigenvalue problem from start to finish: scale, reduce, iterate, and standardise."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._core.lanes import (
     adjoint,
@@ -11,18 +13,22 @@ from jaxqr._core.lanes import (
     nan_unless,
     permute_columns,
     permute_rows,
+    select,
     stored,
+    total,
     with_diagonal,
 )
 from jaxqr._core.products import matmul
 from jaxqr._core.scaling import (
     all_finite,
     column_sizes,
+    eps,
     exponent,
     ldexp,
     magnitude,
     normalized,
     scaled,
+    unit_exponent,
 )
 from jaxqr._qr.factors import safe_exponents
 from jaxqr._spectral import blocks
@@ -67,10 +73,10 @@ def _unbalanced(v: Array, e: Array) -> Array:
     return ldexp(v, e - reach.max(0))
 
 
-def eig(a: Array, vectors: bool) -> tuple[Array, ...]:
+def balanced_eig(a: Array, vectors: bool, scale: Array | bool = True) -> tuple[Array, ...]:
     """The eigenvalues; with ``vectors`` also those, and the size of the balanced matrix."""
     finite = stored(all_finite(column_sizes(a)))
-    b, scales, order = balance(jnp.where(finite, a, 0))
+    b, scales, order = balance(jnp.where(finite, a, 0), scale)
     b, e, _ = prepare(b)
     t, z, converged = hessenberg_to_schur(*reduce_to_hessenberg(b, vectors))
     values = blocks.eigenvalues(t)
@@ -85,6 +91,26 @@ def eig(a: Array, vectors: bool) -> tuple[Array, ...]:
         v = jnp.where(values.imag == 0, v.real, v)
     size = scaled(largest(column_sizes(b)), e)
     return nan_unless(finite & converged, (scaled(values, e), normalized(v, core=2), size))
+
+
+def eig(a: Array) -> tuple[Array, ...]:
+    """`balanced_eig`, done again without scaling where undoing it magnified the vectors' errors."""
+    n, e = len(a), unit_exponent(a)
+    unit = scaled(a, -e)
+
+    def one_norm(x: Array) -> Array:
+        return largest(total(abs(x), core=2))
+
+    def attempt(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        first, pending, best = state
+        values, v, size = balanced_eig(a, True, scale=first)
+        residual = one_norm(matmul(unit.astype(v.dtype), v) - v * scaled(values, -e))
+        spoiled = residual > 8 * n * eps(a) * one_norm(unit) * one_norm(v)
+        return jnp.bool(False), first & spoiled, select(pending, (values, v, size), best)
+
+    v = a.astype(jnp.promote_types(a.dtype, jnp.complex64))
+    start = jnp.bool(True), jnp.ones(a.shape[2:], bool), (v[0], v, v[0, 0].real)
+    return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
 
 
 def eigh(a: Array, vectors: bool) -> tuple[Array, ...]:

@@ -40,9 +40,12 @@ def eigen(a: Array, hermitian: bool, vectors: bool) -> Sequence[Array]:
     if a.size == 0:
         empty = [a.real.ravel(), a] if hermitian else [_complex(a).ravel(), _complex(a)]
         return empty[: 1 + vectors]
-    kernel = decompositions.eigh if hermitian else decompositions.eig
+    kernel = decompositions.eigh if hermitian else decompositions.balanced_eig
+    full = (
+        decompositions.eig if vectors and not hermitian else functools.partial(kernel, vectors=True)
+    )
     rule = Rule(2, derivatives.eigh_jvp if hermitian else derivatives.eig_jvp)
-    return Operation(lambda a: kernel(a, vectors)[:2], rule, lambda a: kernel(a, True))(a)
+    return Operation(lambda a: full(a)[:2] if vectors else kernel(a, False), rule, full)(a)
 
 
 def qr_iteration(

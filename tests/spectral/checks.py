@@ -6,9 +6,9 @@ import scipy.optimize
 from tests.support import ratios
 
 
-def check_similarity(label, a, t, z):
+def check_similarity(label, a, t, z, limit=20):
     ratios.below(
-        20, label, residual=ratios.similarity(a, t, z), orthogonality=ratios.orthogonality(z) / 2
+        limit, label, residual=ratios.similarity(a, t, z), orthogonality=ratios.orthogonality(z) / 2
     )
 
 
@@ -23,8 +23,8 @@ def check_hessenberg(label, a, h, q):
     assert np.array_equal(np.diag(h, -1), abs(np.diag(h, -1))), label
 
 
-def check_schur(label, a, t, z):
-    check_similarity(label, a, t, z)
+def check_schur(label, a, t, z, limit=20):
+    check_similarity(label, a, t, z, limit)
     check_phases(label, z)
     assert not np.tril(t, -1 if np.iscomplexobj(t) else -2).any(), label
     tops = np.flatnonzero(np.diag(t, -1))

@@ -50,8 +50,8 @@ def test_a_schur_form_or_an_admission(rng, shift, dtype):
     t, z, iterations, converged = map(np.asarray, jaxqr.qr_iteration(a, shift=shift))
     assert converged.mean() > 0.7
     assert (iterations[~converged] == 1000).all()
-    for i in np.flatnonzero(iterations < 100):
-        checks.check_schur(i, a[i], t[i], z[i])
+    for i in np.flatnonzero(converged):  # every iteration adds its own rounding error
+        checks.check_schur(i, a[i], t[i], z[i], limit=5 + iterations[i])
 
 
 def test_no_convergence_means_a_nan_derivative():

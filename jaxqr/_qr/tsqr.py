@@ -1,0 +1,67 @@
+"""Tall-skinny QR: Householder on blocks of rows, then on their stacked triangles, and so on.
+
+The tree is walked as a queue, so one loop serves any number of levels. Each step takes a block from
+the front, and puts its triangle at the back. No sum is longer than a block, so rounding errors grow
+only with the depth of the tree (Demmel, Grigori, Hoemmen and Langou, 2012).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._core import thresholds
+from jaxqr._core.lanes import eye, is_tall, pad, put, steps, triu, window
+from jaxqr._core.reflectors import Reflector
+from jaxqr._qr.householder import householder, multiply_q, signs, triangularize
+
+
+class _Queue(NamedTuple):
+    """``padding`` zero rows end the first block, where no reflector can reach them."""
+
+    block: int
+    steps: int
+    padding: int
+
+    @classmethod
+    def of(cls, m: int, n: int) -> "_Queue":
+        triangles = max(2, min(max(thresholds.TSQR_ROWS // n, 8), m // (2 * n)))
+        removed = (triangles - 1) * n  # the rows by which each step shortens the queue
+        return cls(triangles * n, -(-(m - n) // removed), (n - m) % removed)
+
+
+def _reduce(a: Array, n: int) -> tuple[Reflector, Array]:
+    block, count, padding = _Queue.of(len(a), n)
+    back = len(a) + padding
+    queue = jnp.concatenate(
+        [pad(a[: block - padding], 0, padding), pad(a[block - padding :], 0, count * n)]
+    )
+
+    def step(queue: Array, i: Array) -> tuple[Array, Reflector]:
+        hs, rows = triangularize(window(queue, i * block, block), n)
+        return put(queue, rows, back + i * n), hs
+
+    queue, hs = lax.scan(step, queue, steps(count))
+    return hs, queue[-n:]
+
+
+def triangular_rows(a: Array, n: int) -> Array:
+    """The top n rows of Qᴴ A, where Q triangularises the first n columns. Short A needs no tree."""
+    return (_reduce if is_tall(len(a), n) else triangularize)(a, n)[1]
+
+
+def tsqr(a: Array) -> tuple[Array, Array]:
+    m, n = a.shape[:2]
+    if m <= n:
+        return householder(a)
+    block, count, padding = _Queue.of(m, n)
+    hs, r = _reduce(a, n)
+    sign = signs(Reflector(*(x[-1] for x in hs)))[:, None]
+
+    def step(queue: Array, item: tuple[Array, Reflector]) -> tuple[Array, None]:
+        i, hs = item
+        return put(queue, multiply_q(hs, window(queue, m + padding + i * n, n)), i * block), None
+
+    root = pad(sign * eye(n, n, a), count * block, 0)
+    queue, _ = lax.scan(step, root, (steps(count), hs), reverse=True)
+    return jnp.concatenate([queue[: block - padding], queue[block : m + padding]]), triu(sign * r)
