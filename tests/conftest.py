@@ -26,3 +26,11 @@ def _release_programs(request):
     request.session.finished = getattr(request.session, "finished", 0) + 1
     if request.session.finished % 40 == 0:
         jax.clear_caches()
+
+
+@pytest.fixture
+def unoptimised():
+    """Compile several times faster, for tests of algebra and plumbing and not of rounding."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

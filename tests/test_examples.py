@@ -103,3 +103,16 @@ def test_eigen_convergence(run):
 def test_stabilize(run):
     out = run("stabilize.py")
     assert number(out, "open loop") > 0 > -0.5 > number(out, "closed loop")
+
+
+def test_streaming_fit(run):
+    out = run("streaming_fit.py", "--rows", 30_000, "--chunk", 7000)
+    assert number(out, "largest error in x") < 0.005
+    assert number(out, "RMS residual") == pytest.approx(0.1, 0.02)
+
+
+def test_distributed_fit_in_two_processes(run):
+    out = run("distributed_fit.py", "--rows", 4096)
+    assert "2 processes" in out
+    assert number(out, "difference in x") < 1e-12
+    assert number(out, "difference in the gradient") < 1e-12

@@ -13,6 +13,8 @@ import jaxqr
 from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.table import entries
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def one_by_one(function, args):
     results = [function(*member) for member in zip(*args, strict=True)]

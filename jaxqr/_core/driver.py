@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import is_small, put, window
+from jaxqr._core.lanes import is_small, put, stored, window
 
 Kernel = Callable[..., Sequence[Array]]
 
@@ -22,7 +22,7 @@ def all_at_once(kernel: Kernel, operands: Sequence[Array], ndim: int) -> list[Ar
     batch = batch_shape(operands, ndim)
     front, back = range(ndim), range(-ndim, 0)
     operands = [jnp.broadcast_to(x, batch + x.shape[ndim:]) for x in operands]
-    results = kernel(*(jnp.moveaxis(x, front, back) for x in operands))
+    results = kernel(*(stored(jnp.moveaxis(x, front, back)) if ndim else x for x in operands))
     return [jnp.moveaxis(y, back, front) for y in results]
 
 

@@ -46,25 +46,14 @@ def pick(a: Array, j: Array) -> Array:
 
 
 def argsort(x: Array) -> Array:
-    """The stable ascending order of a vector. Short ones count, since a sort does not vectorise."""
-    if x.ndim == 1 or len(x) > thresholds.SORTED_BY_COUNTING:
-        return jnp.argsort(x, axis=0).astype(jnp.int32)
-    x = stored(x)
-    others, i = x[:, None], index(x)
-    before = (others < x) | ((others == x) & (i[:, None] < i))
-    ranks = stored(total(before.astype(jnp.int32), core=2))
-    return stored(total(jnp.where(ranks[:, None] == i, i[:, None], 0), core=2))
+    """The stable ascending order of a vector; of a permutation, that is its inverse."""
+    return jnp.argsort(x, axis=0).astype(jnp.int32)
 
 
 def permute_columns(a: Array, order: Array) -> Array:
     """``a[:, order]``, where each lane has its own order."""
     if order.ndim == 1:
         return a.at[:, order].get(mode="promise_in_bounds")
-    if len(order) <= thresholds.SORTED_BY_COUNTING:
-        result = jnp.zeros_like(a)
-        for j, column in enumerate(entries(a, 1)):
-            result = jnp.where(order == j, column[:, None], result)
-        return stored(result)
     return jnp.take_along_axis(a, order[None], axis=1, mode="promise_in_bounds")
 
 
@@ -198,7 +187,22 @@ def total(x: Array, core: int = 1) -> Array:
 
 @functools.partial(jax.jit, static_argnames="core")
 def largest(x: Array, core: int = 1) -> Array:
-    """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix."""
+    """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
+
+    Floats are compared by their bits. That is faster, and unlike a vectorised maximum it never
+    drops a NaN. The result has no derivative.
+    """
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.itemsize}")
+        return lax.bitcast_convert_type(largest(bits & jnp.iinfo(bits.dtype).max, core), x.dtype)
     if written_out(len(x), x.shape[core:]):
         return functools.reduce(lax.max, entries(x))
     return x.max(0, initial=x.dtype.type(0))
+
+
+@functools.partial(jax.jit, static_argnames="core")
+def least(x: Array, core: int = 1) -> Array:
+    """The minimum of a vector, or with ``core=2`` of each column of a matrix."""
+    return (
+        functools.reduce(lax.min, entries(x)) if written_out(len(x), x.shape[core:]) else x.min(0)
+    )

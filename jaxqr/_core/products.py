@@ -15,14 +15,16 @@ def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -
     return lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
 
 
+def row_blocks(a: Array, usual: int) -> Array:
+    """A split into blocks of about ``usual`` rows. A size that divides the rows saves a copy."""
+    sizes = sorted(range(usual // 2, 2 * usual), key=lambda size: abs(size - usual))
+    size = next((size for size in sizes if len(a) % size == 0), usual)
+    return pad(a, 0, -len(a) % size).reshape(-1, size, *a.shape[1:])
+
+
 def _sum_over_blocks(a: Array, b: Array) -> Array:
-    """Aᵀ B for tall A and B. A block size that divides the rows saves copying them."""
-    m, usual = len(a), thresholds.SUMMED_ROWS
-    sizes = sorted(range(usual // 4, 2 * usual), key=lambda size: abs(size - usual))
-    size = next((size for size in sizes if m % size == 0), usual)
-    a, b = (pad(x, 0, -m % size).reshape(-1, size, *x.shape[1:]) for x in (a, b))
-    blocks = _dot(a, b, 1, 1, (0, *range(3, a.ndim)))
-    return jnp.moveaxis(blocks.sum(0), (-2, -1), (0, 1))
+    a, b = (row_blocks(x, thresholds.SUMMED_ROWS) for x in (a, b))
+    return jnp.moveaxis(_dot(a, b, 1, 1, (0, *range(3, a.ndim))).sum(0), (-2, -1), (0, 1))
 
 
 @functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"))

@@ -45,7 +45,7 @@ def reflector(x: Array, j: Index) -> Reflector:
 def reflect(h: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
     """H, or Hᴴ, applied to each of ``columns``."""
     tau = h.tau.conj() if adjoint else h.tau
-    return columns - stored(tau * matvec(columns, h.v.conj()))[:, None] * h.v
+    return columns - (tau * matvec(columns, h.v.conj()))[:, None] * h.v
 
 
 def wy_triangle(hs: Reflector) -> Array:

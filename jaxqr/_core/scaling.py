@@ -68,9 +68,8 @@ def scaled(x: Array, e: Array) -> Array:
 
 def column_sizes(a: Array) -> Array:
     """The largest magnitude in each column; infinite if the column is not finite."""
-    size = magnitude(a)
-    # A vectorised maximum may drop a NaN, but never an infinity.
-    return stored(largest(jnp.where(jnp.isnan(size), jnp.inf, size), core=2))
+    sizes = largest(magnitude(a), core=2)
+    return stored(jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
 
 
 def unit_exponent(a: Array) -> Array:

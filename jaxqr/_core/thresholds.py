@@ -26,8 +26,9 @@ WRITTEN_OUT_ALONE = 8
 # A large product of this rank or less is written out too: it is bound by memory, not arithmetic.
 LOW_RANK = 3
 
-# Up to this length, lanes sort by comparing all pairs and permute by selecting.
-SORTED_BY_COUNTING = 16
+# A batch of Hermitian matrices up to this order is diagonalised by Jacobi rotations, written out
+# entry by entry. The program grows with the cube of the order.
+JACOBI_ORDER = 4
 
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32

@@ -16,12 +16,13 @@ from jaxqr._core.lanes import (
     eye,
     index,
     largest,
+    least,
     permute_columns,
     permute_rows,
     total,
 )
 from jaxqr._core.products import inner
-from jaxqr._core.scaling import divide, eps, nonzero, norm, tiny
+from jaxqr._core.scaling import divide, eps, nonzero, tiny
 from jaxqr._core.triangular import solve_triangular
 from jaxqr._qr.householder import multiply_q, multiply_q_adjoint
 from jaxqr._qr.pivoted import triangularize_pivoted
@@ -38,12 +39,11 @@ class Yardstick(NamedTuple):
     absolute: bool
 
     @classmethod
-    def of(cls, a: Array, lengths: Array, rcond: Array | None) -> "Yardstick":
-        """``lengths`` are those of the `Problem`: A / lengths is the caller's matrix."""
-        units = jnp.maximum(lengths.min(0) / lengths[:, 0], tiny(a) / eps(a))
-        norms = norm(a, core=2)
+    def of(cls, norms: Array, lengths: Array, rcond: Array | None, noise: float) -> "Yardstick":
+        """From the norms of the columns of A. The caller's matrix is A / lengths."""
+        units = jnp.maximum(least(lengths) / lengths, tiny(norms) / eps(norms))
         if rcond is None:
-            return cls(nonzero(norms), nonzero(norms) * units, noise_level(a), True)
+            return cls(nonzero(norms), nonzero(norms) * units, noise, True)
         return cls(
             nonzero(largest(norms * units)) / units, jnp.ones_like(units), cutoff(rcond), False
         )

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import eye, is_tall, largest, nan_unless, repair, select
+from jaxqr._core.lanes import eye, is_tall, largest, nan_unless, repair, select, zeros
 from jaxqr._core.products import inner, matmul
 from jaxqr._core.scaling import eps, frobenius, ldexp, magnitude, norm, real_inner
 from jaxqr._core.shards import Shards
 from jaxqr._lstsq import refinement
 from jaxqr._lstsq.inverse import GramInverse, kept_inverse
-from jaxqr._lstsq.problem import Data, Units
+from jaxqr._lstsq.problem import Data, Problem, Units
 from jaxqr._lstsq.solvers import solve
 from jaxqr._qr.tall import GramFactor
 
@@ -58,49 +58,53 @@ def _by_factoring(
     return Fit(ldexp(x, units.x), residuals, rank, z, jnp.zeros_like(valid), *units)
 
 
-def _by_gram_matrix(data: Data, rcond: Array | None, shards: Shards) -> tuple[Fit, Array, Array]:
-    """The normal equations and one correction; whether that suits A; and for which b it worked."""
-    units, valid, valid_b = Units.without_a(data, shards)
-    p = units.problem(data, shards, scale_a=False)
-    n, gram = p.a.shape[1], p.correlate(p.a)
-    factor = GramFactor.of(gram + p.penalty(eye(n, n, gram)))
-    inverse = GramInverse(p, factor.z, jnp.zeros_like(valid))
-
+def _corrected_normal_equations(p: Problem, gram: Array, factor: GramFactor) -> tuple[Array, ...]:
+    """x after one correction, its residual sums, and whether the correction was small enough."""
+    inverse = GramInverse(p, factor.z, jnp.bool(False))
     x = inverse.uncorrected(p.correlate(p.b))
     r = p.residual(x)
     slope = p.correlate(r)
     dx = inverse.uncorrected(slope - p.penalty(x))
-    before = shards.sum(real_inner(r, p.weigh(r)))
+    before = p.shards.sum(real_inner(r, p.weigh(r)))
     residuals = jnp.maximum(before + real_inner(dx, matmul(gram, dx) - 2 * slope), 0)
+    moved, size = (largest(magnitude(factor.lengths[:, None] * v), core=2) for v in (dx, x))
+    allowed = jnp.sqrt(jnp.sqrt(factor.amplification) * eps(x))
+    return x + dx, residuals, moved <= allowed * (size + jnp.sqrt(before))
+
+
+def _by_gram_matrix(data: Data, rcond: Array | None, shards: Shards) -> tuple[Fit, Array, Array]:
+    """A fit from products with A as it is; whether that suits A; and for which b it worked."""
+    units, valid, valid_b = Units.without_a(data, shards)
+    p = units.problem(data, shards, scale_a=False)
+    n, gram = p.a.shape[1], p.correlate(p.a)
+    factor = GramFactor.of(gram + p.penalty(eye(n, n, gram)))
 
     # G is off by up to about 8·eps. The correction squares the error that this causes in x, which
     # must then be below Householder's κ·eps.
-    kappa = jnp.sqrt(factor.amplification)
-    suitable = valid & (64 * kappa**3 * eps(x) < 1)
+    suitable = valid & (64 * factor.amplification**1.5 * eps(gram) < 1)
     if rcond is not None:
         suitable &= frobenius(factor.z * largest(factor.lengths)) * rcond < 1
-    moved, size = (largest(magnitude(factor.lengths[:, None] * v), core=2) for v in (dx, x))
-    converged = ~valid_b | (moved <= jnp.sqrt(kappa * eps(x)) * (size + jnp.sqrt(before)))
-
-    results = nan_unless(
-        valid_b, (ldexp(x + dx, units.x), ldexp(residuals, 2 * units.root_residuals))
+    blank: tuple[Array, ...] = zeros(n, p.b.shape[1], gram), jnp.zeros_like(p.b[0].real), valid_b
+    x, residuals, converged = repair(
+        suitable, lambda: _corrected_normal_equations(p, gram, factor), blank
     )
-    rank = jnp.full(valid.shape, n, jnp.int32)
-    return Fit(*results, rank, factor.z, ~factor.is_nearly_orthogonal, *units), suitable, converged
+
+    x, residuals = nan_unless(
+        valid_b, (ldexp(x, units.x), ldexp(residuals, 2 * units.root_residuals))
+    )
+    rank, rough = jnp.full(valid.shape, n, jnp.int32), ~factor.is_nearly_orthogonal
+    return Fit(x, residuals, rank, factor.z, rough, *units), suitable, converged | ~valid_b
 
 
 def fit(data: Data, rcond: Array | None, *, method: str, refine: bool, shards: Shards) -> Fit:
-    def by_factoring() -> Fit:
-        return _by_factoring(data, rcond, method, refine, shards)
-
     if method != "auto" or refine or not is_tall(*data.a.shape[:2]):
-        return by_factoring()
+        return _by_factoring(data, rcond, method, refine, shards)
 
     fast, suitable, converged = _by_gram_matrix(data, rcond, shards)
 
     def mended() -> Fit:
         """A column of b that did not converge takes nothing from the other route but its own x."""
-        slow = by_factoring()
+        slow = _by_factoring(data, rcond, method, refine, shards)
         x, residuals = select(converged, fast[:2], slow[:2])
         return select(suitable, fast._replace(x=x, residuals=residuals), slow)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import largest, stored
+from jaxqr._core.lanes import largest, least, stored
 from jaxqr._core.products import matmul
 from jaxqr._core.scaling import all_finite, column_sizes, exponent, ldexp, power_of_two, scaled
 from jaxqr._core.shards import WHOLE, Shards
@@ -64,7 +64,7 @@ class Units(NamedTuple):
 
     @property
     def smallest(self) -> Array:
-        return self.a.min(0)
+        return least(self.a)
 
     @property
     def x(self) -> Array:

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._core.cholesky import cholesky
-from jaxqr._core.lanes import adjoint, eye, largest, nan_unless, repair
+from jaxqr._core.lanes import adjoint, eye, is_tall, largest, nan_unless, repair, stored, total
 from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import frobenius, is_finite, norm
+from jaxqr._core.scaling import frobenius, norm, squared
 from jaxqr._core.triangular import solve_triangular
 from jaxqr._lstsq.deficient import Yardstick, solve_pivoted, solve_svd
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import multiply_q, triangularize
 from jaxqr._qr.rank import independence, noise_level
-from jaxqr._qr.tsqr import triangular_rows
+from jaxqr._qr.tall import compress
+from jaxqr._qr.tsqr import tsqr_rows
 
 METHODS = ("auto", "qr", "pivoted", "svd", "normal")
 
@@ -46,12 +47,12 @@ def _any_rank(method: str, a: Array, b: Array, yardstick: Yardstick) -> Solution
 
 
 def _guarded(
-    method: str, x: Array, z: Array, regular: Array, a: Array, fallback: Callable[[], Solution]
+    method: str, x: Array, z: Array, regular: Array, fallback: Callable[[], Solution]
 ) -> Solution:
     """Keep a full-rank solution where A is regular. Elsewhere "auto" falls back; others fail."""
     solution = Solution(x, z, jnp.full(regular.shape, z.shape[1], jnp.int32))
     if method == "auto":
-        return repair(~regular & is_finite(a), fallback, solution)
+        return repair(~regular, fallback, solution)
     return Solution(*nan_unless(regular, (x, z)), jnp.where(regular, solution.rank, -1))
 
 
@@ -62,33 +63,48 @@ def _resolution(method: str, r: Array) -> float:
 
 def _triangle(problem: Problem, method: str) -> tuple[Array, Array]:
     """R and Qᴴb for the tall system [√ridge·L; √W A] x = [0; √W b]. Q is never formed."""
-    n, k = problem.a.shape[1], problem.b.shape[1]
-    system = problem.whiten(jnp.concatenate([problem.a, problem.b], axis=1))
+    a, b = problem.whiten(problem.a), problem.whiten(problem.b)
+    m, n = a.shape[:2]
+    if is_tall(m, n) and method != "normal":
+        system = (
+            compress(a, b) if method == "auto" else tsqr_rows(jnp.concatenate([a, b], axis=1), n)
+        )
+    else:
+        system = jnp.concatenate([a, b], axis=1)
     if problem.shards.axis_name is not None:
-        system = problem.shards.stack(triangular_rows(system, n) if len(system) > n else system)
+        system = problem.shards.stack(triangularize(system, n)[1] if len(system) > n else system)
     if problem.ridge is not None:
         # On top, so that a large ridge does not cancel b against itself.
-        top = jnp.sqrt(problem.ridge) * problem.lengths * eye(n, n + k, system)
+        top = jnp.sqrt(problem.ridge) * problem.lengths * eye(n, system.shape[1], system)
         system = jnp.concatenate([top, system])
     if method == "normal":
         gram = inner(system[:, :n], system)
         r = cholesky(gram[:, :n])
         return r, solve_triangular(adjoint(r), gram[:, n:], lower=True)
-    rows = triangular_rows(system, n)
+    _, rows = triangularize(system, n)
     return rows[:, :n], rows[:, n:]
 
 
 def solve_tall(problem: Problem, rcond: Array | None, method: str) -> Solution:
     """A tall or square problem; or any with a ridge, at a cost of O(n³)."""
     r, c = _triangle(problem, method)
-    yardstick = Yardstick.of(r, problem.lengths, rcond)
+    norms = stored(jnp.sqrt(total(squared(r), core=2)))  # the columns are scaled already
+
+    def yardstick() -> Yardstick:
+        return Yardstick.of(norms, problem.lengths[:, 0], rcond, noise_level(r))
+
     if method in _ANY_RANK:
-        return _any_rank(method, r, c, yardstick)
+        return _any_rank(method, r, c, yardstick())
     x, z = jnp.split(solve_triangular(r, _with_identity(c)), [c.shape[1]], axis=1)
-    regular = independence(yardstick.scales[:, None] * z) > yardstick.tolerance
-    if method != "auto":
-        regular &= independence(norm(r, core=2)[:, None] * z) > _resolution(method, r)
-    return _guarded(method, x, z, regular, r, lambda: _any_rank("pivoted", r, c, yardstick))
+    regular = independence(norms[:, None] * z) > _resolution(method, r)
+    if rcond is not None:
+        regular &= independence(yardstick().scales[:, None] * z) > yardstick().tolerance
+    return _guarded(method, x, z, regular, lambda: _any_rank("pivoted", r, c, yardstick()))
+
+
+def _wide_yardstick(a: Array, rcond: Array | None) -> Yardstick:
+    norms = norm(a, core=2)
+    return Yardstick.of(norms, jnp.ones_like(norms), rcond, noise_level(a))
 
 
 def _shortest_at_full_rank(a: Array, b: Array, rcond: Array | None, method: str) -> Solution:
@@ -105,7 +121,7 @@ def _shortest_at_full_rank(a: Array, b: Array, rcond: Array | None, method: str)
         else multiply_q(hs, part)
         for part in (y, inverse)
     )
-    yardstick, rows = Yardstick.of(a, jnp.ones_like(adjoint(a[:1]).real), rcond), norm(r, core=2)
+    yardstick, rows = _wide_yardstick(a, rcond), norm(r, core=2)
     regular = independence(adjoint(inverse * rows)) > _resolution(method, r)
     if method == "auto" or rcond is not None:
         # 1 / ‖R⁻¹‖ bounds the smallest singular value from below.
@@ -115,7 +131,7 @@ def _shortest_at_full_rank(a: Array, b: Array, rcond: Array | None, method: str)
         if method == "auto":
             graded = longest > _HARMLESS_FACTOR * yardstick.scales.min(0)
             regular &= ~(graded & (condition > _HARMLESS_FACTOR))
-    return _guarded(method, x, z, regular, a, lambda: _any_rank("pivoted", a, b, yardstick))
+    return _guarded(method, x, z, regular, lambda: _any_rank("pivoted", a, b, yardstick))
 
 
 def _solve_wide(problem: Problem, rcond: Array | None, method: str) -> Solution:
@@ -125,9 +141,7 @@ def _solve_wide(problem: Problem, rcond: Array | None, method: str) -> Solution:
     if problem.ridge is not None:
         a = jnp.concatenate([jnp.sqrt(problem.ridge) * eye(m, m, a), a], axis=1)
     if method in _ANY_RANK:
-        x, z, rank = _any_rank(
-            method, a, b, Yardstick.of(a, jnp.ones_like(adjoint(a[:1]).real), rcond)
-        )
+        x, z, rank = _any_rank(method, a, b, _wide_yardstick(a, rcond))
     else:
         x, z, rank = _shortest_at_full_rank(a, b, rcond, method)
     return Solution(x[-n:], z[-n:], rank)

@@ -10,6 +10,7 @@ from jaxqr._core.lanes import (
     argsort,
     index,
     largest,
+    least,
     permute_columns,
     pick,
     repair,
@@ -45,7 +46,7 @@ def triangularize_pivoted(
         columns, position, norms, exact = state
         merits = jnp.where(position >= j, merit(norms), 0)
         candidates = (position >= j) & ~(merits < largest(merits))
-        best = jnp.where(candidates, position, len(position)).min(0)
+        best = least(jnp.where(candidates, position, len(position)))
         chosen = position == best
         position = jnp.where(chosen, j, jnp.where(position == j, best, position))
 

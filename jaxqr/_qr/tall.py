@@ -1,7 +1,11 @@
 """The default route for tall matrices: Cholesky QR, wherever it is as accurate as Householder.
 
-It reads A only through matrix products, and does not even scale it. The first Gram matrix shows
-whether that was safe. If it was not, TSQR starts again.
+There are three attempts, and the first two check themselves on n by n matrices:
+
+1. The Gram matrix of A as it is, not even scaled. This needs κ well below 1/√eps.
+2. The Gram matrix of A after preconditioning by a sketch. This needs only that no column be zero or
+   an exact copy, and that the sketch was not unlucky.
+3. TSQR.
 """
 
 from typing import NamedTuple
@@ -9,13 +13,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr._core import thresholds
 from jaxqr._core.cholesky import cholesky
-from jaxqr._core.lanes import branch, diagonal, largest, total, triu
-from jaxqr._core.products import inner, matmul, outer
-from jaxqr._core.scaling import eps, squared
+from jaxqr._core.lanes import (
+    argsort,
+    branch,
+    diagonal,
+    index,
+    largest,
+    permute_columns,
+    permute_rows,
+    stored,
+    total,
+    triu,
+)
+from jaxqr._core.products import inner, matmul, outer, row_blocks
+from jaxqr._core.scaling import divide, eps, norm, squared
 from jaxqr._core.triangular import invert_triangular
 from jaxqr._qr.factors import factorize
-from jaxqr._qr.tsqr import tsqr
+from jaxqr._qr.householder import householder
+from jaxqr._qr.pivoted import triangularize_pivoted
+from jaxqr._qr.tsqr import tsqr, tsqr_rows
 
 # Q = A R⁻¹ by a product leaves a residual of about eps·growth/2, and Householder one of a few eps.
 _MAX_GROWTH = 16
@@ -49,11 +67,56 @@ class GramFactor(NamedTuple):
     def is_nearly_orthogonal(self) -> Array:
         return self.amplification < 4
 
-    @property
-    def growth(self) -> Array:
-        """How much larger than a column of A are the terms that make it up in (A Z) R."""
-        z_lengths = total(squared(self.lengths[:, None] * self.z), core=2)
-        return jnp.sqrt(largest(total(z_lengths[:, None] * squared(self.r / self.lengths), core=2)))
+
+def _growth(r: Array, z: Array) -> Array:
+    """How much larger than a unit column of A are the terms that make it up in (A Z) R."""
+    return jnp.sqrt(largest(total(total(squared(z), core=2)[:, None] * squared(r), core=2)))
+
+
+def _sketch(a: Array) -> Array:
+    """A few sums of rows of A, with scrambled signs. They keep ‖A x‖ about the same for every x."""
+    blocks = row_blocks(a, max(thresholds.SUMMED_ROWS, thresholds.TALL_RATIO * a.shape[1]))
+    bits = (index(blocks, 0) * blocks.shape[1] + index(blocks, 1)).astype(jnp.uint32)
+    for _ in range(2):  # multiplicative hashing, by 2³² over the golden ratio
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)
+    signs = stored(jnp.where(bits >> 31, -1, 1).astype(a.real.dtype))
+    return (signs * blocks).sum(0)
+
+
+def _precondition(a: Array) -> tuple[Array, Array, Array, Array]:
+    """B, Z and M with A = (B Z) M and B Z orthonormal, at any κ; and whether that came true.
+
+    B is A times the inverse triangle of its sketch, so it is well conditioned (Rokhlin and Tygert,
+    2008). Pivoting keeps the growth in that product small.
+    """
+    sketch = _sketch(a)
+    lengths = norm(sketch, core=2)
+    _, r, order = triangularize_pivoted(divide(sketch, lengths))
+    z, back = invert_triangular(r), argsort(order)
+    b = matmul(a, divide(permute_rows(z, back), lengths[:, None]))
+    second = GramFactor.of(inner(b, b))
+    ok = (second.amplification < 4 + len(r) ** 0.5) & (_growth(r, z) < _MAX_GROWTH)
+    return b, second.z, matmul(second.r, permute_columns(r, back)) * lengths, ok
+
+
+def compress(a: Array, rhs: Array) -> Array:
+    """The n rows Qᴴ [A rhs], for a Q whose orthonormal columns span those of A."""
+    b, z, m, ok = _precondition(a)
+    return branch(
+        ok,
+        lambda: jnp.concatenate([m, inner(z, inner(b, rhs))], axis=1),
+        lambda: tsqr_rows(jnp.concatenate([a, rhs], axis=1), len(m)),
+    )
+
+
+def _preconditioned_qr(a: Array) -> tuple[Array, Array]:
+    b, z, m, ok = _precondition(a)
+
+    def finish() -> tuple[Array, Array]:
+        q, r = householder(m)
+        return matmul(b, matmul(z, q)), r
+
+    return branch(ok, finish, lambda: tsqr(a))
 
 
 def tall_qr(a: Array) -> tuple[Array, Array]:
@@ -69,7 +132,10 @@ def tall_qr(a: Array) -> tuple[Array, Array]:
         return matmul(q, second.z), triu(matmul(second.r, r))
 
     # The first pass must leave Q nearly orthogonal, even if G is off by tens of eps.
-    usable = (first.amplification * eps(a) < 1 / 256) & (first.growth < _MAX_GROWTH)
+    growth = _growth(divide(first.r, first.lengths), first.lengths[:, None] * first.z)
+    usable = (first.amplification * eps(a) < 1 / 256) & (growth < _MAX_GROWTH)
     return branch(
-        usable, lambda: branch(first.is_nearly_orthogonal, once, twice), lambda: factorize(tsqr, a)
+        usable,
+        lambda: branch(first.is_nearly_orthogonal, once, twice),
+        lambda: factorize(_preconditioned_qr, a),
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import eye, is_tall, pad, put, steps, triu, window
+from jaxqr._core.lanes import eye, pad, put, steps, triu, window
 from jaxqr._core.reflectors import Reflector
 from jaxqr._qr.householder import householder, multiply_q, signs, triangularize
 
@@ -45,9 +45,9 @@ def _reduce(a: Array, n: int) -> tuple[Reflector, Array]:
     return hs, queue[-n:]
 
 
-def triangular_rows(a: Array, n: int) -> Array:
-    """The top n rows of Qᴴ A, where Q triangularises the first n columns. Short A needs no tree."""
-    return (_reduce if is_tall(len(a), n) else triangularize)(a, n)[1]
+def tsqr_rows(a: Array, n: int) -> Array:
+    """The top n rows of Qᴴ A, where Q triangularises the first n columns."""
+    return _reduce(a, n)[1]
 
 
 def tsqr(a: Array) -> tuple[Array, Array]:

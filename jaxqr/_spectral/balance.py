@@ -60,9 +60,12 @@ def balance(a: Array, scale: Array | bool = True) -> tuple[Array, Array, Array]:
     keys = _isolation_keys(a)
     e = _exponents(jnp.where((keys == 0) & (keys == 0)[:, None], a, 0))
     e = jnp.where(scale & is_finite(ldexp(a, e - e[:, None])), e, 0)
-    b, order = ldexp(a, e - e[:, None]), argsort(keys)
-    return (
-        repair(largest(keys != 0), lambda: permute_rows(permute_columns(b, order), order), b),
-        e,
-        order,
-    )
+    b = ldexp(a, e - e[:, None])
+
+    def isolate() -> tuple[Array, Array]:
+        order = argsort(keys)
+        return permute_rows(permute_columns(b, order), order), order
+
+    unmoved = b, jnp.broadcast_to(index(keys), keys.shape)
+    b, order = repair(largest(keys != 0), isolate, unmoved)
+    return b, e, order

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import index, largest, total
+from jaxqr._core.lanes import index, largest, least, stored, total
 from jaxqr._core.scaling import eps, nonzero, phase, squared
 
 
@@ -11,7 +11,7 @@ def leading_entries(vectors: Array) -> Array:
     """A mask of the largest entry in each column: the first, among those equal but for rounding."""
     sizes = squared(lax.stop_gradient(vectors))
     near = sizes >= (1 - 32 * eps(sizes)) * largest(sizes, core=2)
-    return index(sizes) == jnp.where(near, index(sizes), len(sizes)).min(0)
+    return index(sizes) == stored(least(jnp.where(near, index(sizes), len(sizes)), core=2))
 
 
 def _leading(mask: Array, x: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._core import thresholds
 from jaxqr._core.lanes import (
     adjoint,
     argsort,
@@ -31,7 +32,7 @@ from jaxqr._core.scaling import (
     unit_exponent,
 )
 from jaxqr._qr.factors import safe_exponents
-from jaxqr._spectral import blocks
+from jaxqr._spectral import blocks, jacobi
 from jaxqr._spectral.balance import balance
 from jaxqr._spectral.conventions import standard_phases
 from jaxqr._spectral.eigenvectors import triangular_eigenvectors
@@ -113,12 +114,17 @@ def eig(a: Array) -> tuple[Array, ...]:
     return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
 
 
-def eigh(a: Array, vectors: bool) -> tuple[Array, ...]:
-    a, e, finite = prepare(a)
-    h, q = reduce_to_hessenberg((a + adjoint(a)) / 2, vectors)
+def _diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    if a.ndim > 2 and 1 < len(a) <= thresholds.JACOBI_ORDER:
+        return jacobi.diagonalize(a, vectors)
+    h, q = reduce_to_hessenberg(a, vectors)
     values, v, converged = diagonalize_tridiagonal(diagonal(h).real, diagonal(h, -1).real, q)
     order = argsort(values)
-    results = [scaled(permute_columns(values[None], order)[0], e)]
-    if vectors:
-        results.append(standard_phases(permute_columns(v, order))[0])
-    return nan_unless(finite & converged, tuple(results))
+    return permute_rows(values[:, None], order)[:, 0], permute_columns(v, order), converged
+
+
+def eigh(a: Array, vectors: bool) -> tuple[Array, ...]:
+    a, e, finite = prepare(a)
+    values, v, converged = _diagonalize((a + adjoint(a)) / 2, vectors)
+    results = (scaled(values, e), standard_phases(v)[0]) if vectors else (scaled(values, e),)
+    return nan_unless(finite & converged, results)

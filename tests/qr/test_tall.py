@@ -1,0 +1,102 @@
+"""TSQR, and the default route for tall matrices on each side of each of its switches."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxqr
+from jaxqr._qr import tall
+from tests.support import matrices, ratios
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense, eps, grid
+
+SHAPES = [(3, 5), (4, 3), (23, 3), (2047, 5), (2053, 5), (2200, 70)]
+
+
+@pytest.mark.parametrize(
+    ("method", "shape", "dtype"),
+    grid(
+        ["tsqr", "auto"],
+        SHAPES,
+        ["float32", "complex128"],
+        quick=[("tsqr", (23, 3), "float32"), ("auto", (2053, 5), "complex128")],
+    ),
+)
+def test_lapack_ratios(rng, method, shape, dtype):
+    types = matrices.all_types(rng, shape, dtype)
+    a = matrices.stack(types, dtype)
+    for member in zip(types, a, *map(np.asarray, jaxqr.qr(a, method=method)), strict=True):
+        ratios.check_qr(*member)
+
+
+def qr_errors(a, q, r):
+    return np.array([ratios.qr_residual(a, q, r), ratios.orthogonality(q)])
+
+
+@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"], quick=[("float32",)]))
+def test_as_accurate_as_householder_at_any_condition(rng, dtype):
+    shape = (100_000, 16)
+    basis = matrices.orthonormal(rng, shape[0], 17, dtype)
+    for kappa in np.geomspace(1, 1 / eps(dtype), 12):
+        a = (basis[:, :16] @ matrices.conditioned(rng, (16, 16), kappa)).astype(dtype)
+        q, r = scipy.linalg.qr(a, mode="economic")
+        assert (qr_errors(a, *map(np.asarray, jaxqr.qr(a))) < 10 * qr_errors(a, q, r)).all(), kappa
+
+        # Four solutions with no residual, and four with one as large as b.
+        x = dense(rng, (16, 8))
+        b = (a @ x + np.outer(basis[:, 16], np.arange(8) // 4)).astype(dtype)
+        ours, theirs = np.asarray(jaxqr.lstsq(a, b).x), scipy.linalg.solve_triangular(r, q.T @ b)
+        for part in (slice(4), slice(4, 8)):
+            errors = [np.linalg.norm((y - x)[:, part]) for y in (ours, theirs)]
+            assert errors[0] < 10 * errors[1], kappa
+
+
+def test_each_attempt_is_taken_and_refused(rng):
+    def passes(a):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            gram = tall.GramFactor.of(a.T @ a)
+            return gram.is_nearly_orthogonal, gram.amplification < 1e4, tall._precondition(a)[3]
+
+    a = [matrices.conditioned(rng, (4096, 8), kappa, "float32") for kappa in (1, 20, 1e5)]
+    a.append(a[0] * np.float32(np.arange(8) > 0))
+    assert [sum(map(int, jax.jit(passes)(x))) for x in a] == [3, 2, 1, 0]
+
+
+def test_long_float32_problems_keep_their_rank(rng):
+    m = 131072
+    alternating = np.tile(np.float32([[1, 9], [1, 11]]), (m // 2, 1))
+    x, _, rank = jaxqr.lstsq(alternating, alternating @ np.float32([10, -1]))
+    assert rank == 2
+    np.testing.assert_allclose(x, [10, -1], rtol=1e-5)
+
+    group = rng.random(m) < 0.3
+    dummies = np.float32(np.c_[np.ones(m), group, ~group] * 1.1)
+    constants = np.float32(np.ones((m, 1)) * [1.1, 0.7, 2.3])
+    for method in ("auto", "pivoted"):
+        assert jaxqr.lstsq(dummies, dummies[:, 1], method=method).rank == 2
+        assert jaxqr.lstsq(constants, dummies[:, 1], method=method).rank == 1
+
+
+def test_weights_ridge_and_derivatives_on_each_route(rng):
+    def fit(a, b, w, ridge):
+        return jaxqr.lstsq(a, b, weights=w * w, ridge=1e-12 * ridge * ridge)
+
+    m = 2048
+    a = np.stack([dense(rng, (m, 3)), dense(rng, (m, 3)) + 10, dense(rng, (m, 3)) * 1e100])
+    b, w, ridge = dense(rng, (m,)), rng.random(m), np.float64(1e6)
+    x, residuals, _ = map(np.asarray, fit(a, b, w, ridge))
+    for a_i, x_i, residual in zip(a, x, residuals, strict=True):
+        stacked = np.vstack([w[:, None] * a_i, np.eye(3)]), np.r_[w * b, 0, 0, 0]
+        np.testing.assert_allclose(x_i, np.linalg.lstsq(*stacked)[0], rtol=1e-9)
+        assert_close(residual, np.sum((w * (a_i @ x_i - b)) ** 2))
+    scales = np.array([1, 1, 1e100])[:, None, None]
+    check_derivatives(lambda a, *rest: fit(a * scales, *rest), (a / scales, b, w, ridge), tol=1e-5)
+
+
+@pytest.mark.parametrize(("name",), grid(["qr", "lstsq"], quick=[("qr",)]))
+def test_memory_is_a_few_times_the_input(name):
+    function = {"qr": lambda a: jaxqr.qr(a).Q, "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0]).x}[name]
+    a = jax.ShapeDtypeStruct((10_000_000, 16), "float32")
+    program = jax.jit(jax.grad(lambda a: (function(a) ** 3).sum())).lower(a).compile()
+    assert program.memory_analysis().temp_size_in_bytes <= 6 * 4 * a.size
