@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-all test-wide lint benchmark
+.PHONY: demo test test-all test-wide lint wheel benchmark
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/fit_co2.py
@@ -20,6 +20,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+wheel:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks table

@@ -40,7 +40,7 @@ def with_gradient(function):
 
 
 def inspected(function, where, args, n):
-    """The compiled program, after checking that no collective carries more than the stacked triangles."""
+    """The compiled program, checked to send nothing larger than the stacked triangles."""
     with jax.set_mesh(where["mesh"]):
         program = with_gradient(function).lower(*args).compile()
     pattern = r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\("

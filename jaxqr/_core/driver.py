@@ -29,9 +29,11 @@ def all_at_once(kernel: Kernel, operands: Sequence[Array], ndim: int) -> list[Ar
 def _lanes_per_tile(count: int, shapes: Sequence[tuple[int, ...]]) -> int:
     """How many problems the CPU takes together; 1 means one at a time, with no lane axis."""
     matrices = [shape for shape in shapes if len(shape) == 2]
-    if count < thresholds.MIN_BATCH or not all(is_small(*shape) for shape in matrices):
+    entries = max(1, *(math.prod(shape) for shape in shapes))
+    enough = thresholds.MIN_BATCH if entries <= thresholds.TINY_ENTRIES else thresholds.MIN_LANES
+    if count < enough or not all(is_small(*shape) for shape in matrices):
         return 1
-    fit = thresholds.TILE_ENTRIES // max(1, *(math.prod(shape) for shape in shapes))
+    fit = thresholds.TILE_ENTRIES // entries
     lanes = min(max(fit - fit % thresholds.MIN_LANES, thresholds.MIN_LANES), thresholds.MAX_LANES)
     return min(lanes, count)
 

@@ -7,7 +7,7 @@ every operation runs across problems and vectorises.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -177,11 +177,18 @@ def entries(x: Array, axis: int = 0) -> list[Array]:
     return [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
 
 
+def add_up(terms: Sequence[Array]) -> Array:
+    """Short runs in turn, which suits a fused multiply-add, and those in pairs, for accuracy."""
+    if len(terms) <= thresholds.WRITTEN_OUT_ALONE:
+        return functools.reduce(lax.add, terms)
+    return add_up(terms[: len(terms) // 2]) + add_up(terms[len(terms) // 2 :])
+
+
 @functools.partial(jax.jit, static_argnames="core")
 def total(x: Array, core: int = 1) -> Array:
     """The sum of a vector, or with ``core=2`` of each column of a matrix."""
     if written_out(len(x), x.shape[core:]):
-        return functools.reduce(lax.add, entries(x))
+        return add_up(entries(x))
     return x.sum(0, dtype=x.dtype)
 
 

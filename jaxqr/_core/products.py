@@ -4,10 +4,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import entries, is_small, is_tall, pad, stored, written_out
+from jaxqr._core.lanes import add_up, entries, is_small, is_tall, pad, stored, written_out
 
 
 def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -> Array:
@@ -40,7 +41,7 @@ def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
             * lax.broadcast_in_dim(y, shape, (1, *lane_axes))
             for x, y in zip(entries(a, axis_a), entries(b, axis_b), strict=True)
         )
-        return stored(functools.reduce(lax.add, terms))
+        return stored(add_up(list(terms)))
     if axis_a == axis_b == 0 and min(shape[:2]) and is_tall(count, max(shape[:2])):
         return _sum_over_blocks(a, b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
@@ -61,9 +62,25 @@ def outer(a: Array, b: Array) -> Array:
     return _contract(a, b.conj(), 1, 1)
 
 
+@jax.jit
 def matvec(a: Array, x: Array) -> Array:
-    """A x."""
-    return _contract(a, x[None], 1, 1)[:, 0]
+    """A x, with a long sum folded into shorter ones.
+
+    Added in turn, many equal terms lose hundreds of eps, enough to hide that columns are dependent.
+    """
+    if len(x) <= thresholds.WRITTEN_OUT_IN_LANES:
+        return _contract(a, x[None], 1, 1)[:, 0]
+
+    def parts(y: Array) -> list[Array]:
+        size = y.shape[1] // thresholds.FOLD
+        return jnp.split(y, size * np.arange(1, thresholds.FOLD + 1), axis=1)
+
+    *terms, rest = (p * q for p, q in zip(parts(a), parts(x[None]), strict=True))
+    sums, rest = stored(add_up(terms)), rest.sum(1)
+    while sums.shape[1] > thresholds.FOLD:
+        *terms, last = parts(sums)
+        sums, rest = stored(add_up(terms)), rest + last.sum(1)
+    return stored(sums.sum(1) + rest)
 
 
 def vecmat(x: Array, a: Array) -> Array:

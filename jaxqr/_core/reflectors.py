@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import Index, index, largest, stored, take, total, with_diagonal
+from jaxqr._core.lanes import Index, index, largest, stored, take, with_diagonal
 from jaxqr._core.products import matmul, matvec, outer
-from jaxqr._core.scaling import divide, exponent, magnitude, power_of_two, scaled, squared
+from jaxqr._core.scaling import divide, exponent, magnitude, power_of_two, scaled
 from jaxqr._core.triangular import invert_triangular
 
 
@@ -35,7 +35,7 @@ def reflector(x: Array, j: Index) -> Reflector:
     e = exponent(size)
     x = scaled(x, -e)
     alpha = jnp.where(size == 0, 1, take(x, j))
-    length = jnp.where(size == 0, 1, jnp.sqrt(total(squared(x))))
+    length = jnp.where(size == 0, 1, jnp.sqrt(matvec(x[None], x.conj())[0].real))
     beta = stored(jnp.where(alpha.real < 0, length, -length))
     v = stored(jnp.where(i == j, 1, x * stored(1 / (alpha - beta))))
     unscale = jnp.where(size == 0, 0, power_of_two(e, x.dtype))

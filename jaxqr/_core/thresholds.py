@@ -7,7 +7,7 @@ rounding, never what is computed.
 # A matrix is small, and a batch of them runs with one matrix per SIMD lane, up to these sizes.
 # Beyond them a tile of such matrices leaves the L2 cache.
 SMALL_SIDE = 64
-SMALL_ENTRIES = 4096
+SMALL_ENTRIES = 2048
 
 # Lanes per tile on the CPU. LLVM unrolls a loop over fewer than 64 lanes instead of vectorising it,
 # and XLA splits an operation on a much larger tile between threads at a loss.
@@ -15,13 +15,18 @@ MIN_LANES = 64
 MAX_LANES = 256
 TILE_ENTRIES = 8192
 
-# A batch shorter than this runs one matrix at a time: too few lanes would be in use.
+# A batch shorter than this runs one matrix at a time: too few lanes would be in use. Unless the
+# matrices are tiny, so does any batch that does not fill a tile.
 MIN_BATCH = 8
+TINY_ENTRIES = 256
 
 # Sums of up to this many terms are written out as additions. They then fuse into one vectorised
 # loop, where a reduction or a product would be a library call.
 WRITTEN_OUT_IN_LANES = 64
 WRITTEN_OUT_ALONE = 8
+
+# A longer matrix-vector sum is folded: cut into this many pieces, which are added to each other.
+FOLD = 16
 
 # A large product of this rank or less is written out too: it is bound by memory, not arithmetic.
 LOW_RANK = 3
@@ -36,9 +41,16 @@ PANEL = 32
 # A loop has fixed shapes, so a blocked factorization runs in stages, each on a smaller trailing
 # matrix. More stages waste less arithmetic and take longer to compile.
 STAGES = 4
+STAGES_IN_LANES = 2
+MIN_STAGE = 4
 
-# From this many rows, and this many rows per column, "auto" tries a route built on the Gram matrix.
-# Below either, the Cholesky factorization costs what the matrix products save.
+# Least squares tries the Gram matrix first if A is not small, has this many rows per column, and no
+# more than this many columns. Otherwise the Cholesky factorization costs what the products save.
+GRAM_RATIO = 4
+GRAM_COLUMNS = 256
+
+# From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
+# too, and both fall back on a sketch and on TSQR.
 TALL_ROWS = 2048
 TALL_RATIO = 16
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr._core import thresholds
 from jaxqr._core.lanes import eye, is_tall, largest, nan_unless, repair, select, zeros
 from jaxqr._core.products import inner, matmul
 from jaxqr._core.scaling import eps, frobenius, ldexp, magnitude, norm, real_inner
@@ -37,6 +38,12 @@ class Fit(NamedTuple):
 FOLLOW_B = tuple(Fit._fields.index(name) for name in ("x", "residuals", "b_units"))
 
 
+def tries_gram_matrix(a: Array) -> bool:
+    m, n = a.shape[:2]
+    narrow = m >= thresholds.GRAM_RATIO * n and n <= thresholds.GRAM_COLUMNS
+    return is_tall(m, n) or (narrow and m > thresholds.SMALL_SIDE)
+
+
 def _by_factoring(
     data: Data, rcond: Array | None, method: str, refine: bool, shards: Shards
 ) -> Fit:
@@ -47,10 +54,12 @@ def _by_factoring(
     if refine:
         x, r = refinement.refine(kept_inverse(p, z, rank), x)
     elif method == "auto" and not p.is_wide and x.ndim == 2:
-        # Reflectors leave errors in proportion to ‖b‖; one correction leaves them in proportion to
-        # its entries. For a lone matrix it costs next to nothing.
-        dx = matmul(z, inner(z, p.correlate(p.residual(x)) - p.penalty(x)))
-        x = jnp.where(frobenius(z) ** 2 * eps(z) < 0.01, x + dx, x)
+        # Reflectors leave errors in proportion to ‖b‖. If the residual is small, a correction leaves
+        # them in proportion to the entries of b, and for a lone matrix it costs next to nothing.
+        r = p.residual(x)
+        dx = matmul(z, inner(z, p.correlate(r) - p.penalty(x)))
+        misfit = frobenius(z) ** 2 * shards.sum(real_inner(r, p.weigh(r)))
+        x = jnp.where(misfit < 16 * real_inner(x, x), x + dx, x)
     r = r if refine else p.residual(x)
     lengths = norm(shards.stack(norm(p.whiten(r), core=2)[None]), core=2)
     residuals = nan_unless(~jnp.isnan(x[0]), ldexp(lengths, units.root_residuals) ** 2)
@@ -97,7 +106,7 @@ def _by_gram_matrix(data: Data, rcond: Array | None, shards: Shards) -> tuple[Fi
 
 
 def fit(data: Data, rcond: Array | None, *, method: str, refine: bool, shards: Shards) -> Fit:
-    if method != "auto" or refine or not is_tall(*data.a.shape[:2]):
+    if method != "auto" or refine or not tries_gram_matrix(data.a):
         return _by_factoring(data, rcond, method, refine, shards)
 
     fast, suitable, converged = _by_gram_matrix(data, rcond, shards)

@@ -1,6 +1,7 @@
 """Householder QR: column by column for small matrices, in compact WY panels for large ones."""
 
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jaxqr._core import thresholds
 from jaxqr._core.lanes import (
     Index,
     eye,
-    is_small,
     pad,
     steps,
     take,
@@ -22,17 +22,23 @@ from jaxqr._core.lanes import (
 from jaxqr._core.reflectors import Reflector, reflect, reflect_block, reflector
 
 
-def _is_blocked(count: int, columns: Array) -> bool:
-    return not is_small(*columns.shape[:2]) and max(count, len(columns)) > thresholds.PANEL
+class _Stage(NamedTuple):
+    """Reflectors ``first`` to ``last`` − 1, in panels of ``width``; one at a time if that is 1."""
+
+    first: int
+    last: int
+    width: int
 
 
-def _stages(count: int) -> list[tuple[int, int, int]]:
-    """Split ``count`` reflectors into stages of equal panels: (first, panels, panel width)."""
-    width = thresholds.PANEL
-    panels, rest = divmod(count, width)
-    edges = sorted({panels * i // thresholds.STAGES for i in range(thresholds.STAGES + 1)})
-    stages = [(lo * width, hi - lo, width) for lo, hi in itertools.pairwise(edges)]
-    return stages + [(count - rest, 1, rest)] * (rest > 0)
+def _stages(count: int, columns: Array) -> list[_Stage]:
+    """A loop has fixed shapes, so the work is cut into stages, each on a smaller trailing matrix."""
+    n, m, *lanes = columns.shape
+    blocked = max(m, n) > thresholds.SMALL_SIDE and n > thresholds.PANEL
+    width = thresholds.PANEL if blocked else 1
+    most = thresholds.STAGES_IN_LANES if lanes else thresholds.STAGES
+    stages = min(most, max(count // thresholds.MIN_STAGE, 1))
+    edges = sorted({count // width * i // stages * width for i in range(stages + 1)} | {count})
+    return [_Stage(lo, hi, min(width, hi - lo)) for lo, hi in itertools.pairwise(edges)]
 
 
 def _factor_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array, Reflector]:
@@ -45,13 +51,16 @@ def _factor_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array
     return lax.scan(step, columns, steps(count))
 
 
-def _factor_panels(columns: Array, panels: int, width: int) -> tuple[Array, Reflector]:
+def _factor_panels(columns: Array, count: int, width: int) -> tuple[Array, Reflector]:
+    if width == 1:
+        return _factor_columns(columns, count)
+
     def step(columns: Array, first: Array) -> tuple[Array, Reflector]:
         _, hs = _factor_columns(window(columns, first, width), width, first)
         return reflect_block(hs, columns, adjoint=True), hs
 
-    columns, hs = lax.scan(step, columns, steps(panels) * width)
-    return columns, jax.tree.map(lambda x: x.reshape(panels * width, *x.shape[2:]), hs)
+    columns, hs = lax.scan(step, columns, steps(count // width) * width)
+    return columns, jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), hs)
 
 
 def triangularize(a: Array, count: int) -> tuple[Reflector, Array]:
@@ -59,14 +68,9 @@ def triangularize(a: Array, count: int) -> tuple[Reflector, Array]:
 
     Returns the reflectors and the first ``count`` rows of Hᴴ A, whose diagonal has either sign.
     """
-    columns = transpose(a)
-    if not _is_blocked(count, columns):
-        columns, hs = _factor_columns(columns, count)
-        return hs, upper_rows(hs, columns)
-
-    parts = []
-    for first, panels, width in _stages(count):
-        columns, hs = _factor_panels(columns, panels, width)
+    columns, parts = transpose(a), []
+    for first, last, width in _stages(count, columns):
+        columns, hs = _factor_panels(columns, last - first, width)
         rows = upper_rows(hs, columns)
         parts.append((hs._replace(v=pad(hs.v, first, 0, 1)), pad(rows, first, 0, 1)))
         columns = columns[len(rows) :, len(rows) :]
@@ -78,21 +82,22 @@ def upper_rows(hs: Reflector, columns: Array) -> Array:
     return with_diagonal(triu(transpose(columns[:, : len(hs.beta)])), hs.beta)
 
 
+def _multiply_panels(hs: Reflector, columns: Array, width: int) -> Array:
+    apply = reflect_block if width > 1 else reflect
+    if width > 1:
+        hs = Reflector(*(x.reshape(-1, width, *x.shape[1:]) for x in hs))
+    return lax.scan(lambda c, h: (apply(h, c), None), columns, hs, reverse=True)[0]
+
+
 def _multiply_columns(hs: Reflector, columns: Array, *, triangular: bool) -> Array:
     """H₁ H₂ ⋯ applied to ``columns``. If they are ``triangular``, Hⱼ skips those before j."""
-    count = len(hs.v)
-    if not _is_blocked(count, columns):
-        return lax.scan(lambda c, h: (reflect(h, c), None), columns, hs, reverse=True)[0]
-
-    for first, panels, width in reversed(_stages(count)):
-        part = hs._replace(v=hs.v[:, first:])
-        last = first + panels * width
-        blocks = Reflector(*(x[first:last].reshape(panels, width, *x.shape[1:]) for x in part))
+    stages = _stages(len(hs.v), columns)
+    if stages[0].width == 1 and not triangular:  # too little to skip
+        return _multiply_panels(hs, columns, 1)
+    for first, last, width in reversed(stages):
+        part = Reflector(hs.v[first:last, first:], hs.tau[first:last], hs.beta[first:last])
         corner = (slice(first if triangular else 0, None), slice(first, None))
-        moved, _ = lax.scan(
-            lambda c, h: (reflect_block(h, c), None), columns[corner], blocks, reverse=True
-        )
-        columns = columns.at[corner].set(moved)
+        columns = columns.at[corner].set(_multiply_panels(part, columns[corner], width))
     return columns
 
 

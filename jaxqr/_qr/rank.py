@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._core import thresholds
 from jaxqr._core.lanes import diagonal, eye, index, largest, pick, select, stored, total, transpose
 from jaxqr._core.reflectors import Reflector
 from jaxqr._core.scaling import eps, normalized, squared
@@ -24,8 +25,10 @@ def noise_level(a: Array) -> float:
     """How far from the span of the others rounding can leave a dependent unit column of A.
 
     It grows with the number of columns that take part in a dependency, and not with their length.
+    Beyond one panel, columns pass through matrix products, which add equal terms less accurately.
     """
-    return (4 + 2 * math.sqrt(min(a.shape[:2]))) * eps(a)
+    k = min(a.shape[:2])
+    return (5 + 2 * math.sqrt(k) + 64 * (k > thresholds.PANEL)) * eps(a)
 
 
 def cutoff(rcond: Array) -> Array:

@@ -154,3 +154,11 @@ def test_pinv_and_project(rng, shape, rank):
 def test_the_fallback_is_behind_a_real_branch_under_vmap():
     program = jax.jit(jax.vmap(jaxqr.lstsq)).lower(np.ones((20, 4, 2)), np.ones((20, 4)))
     assert "stablehlo.case" in program.as_text() or "stablehlo.if" in program.as_text()
+
+
+@pytest.mark.parametrize(("shape",), grid([(60, 2), (500, 3), (1000, 50)], quick=[((500, 3),)]))
+def test_repeated_constant_columns(rng, shape):
+    """Sums of equal terms round the same way every time, and their error can pass for a column."""
+    a = dense(rng, (40, *shape), "float32")
+    a[..., [0, -1]] = dense(rng, (40, 1, 2), "float32")
+    assert (np.asarray(jaxqr.lstsq(a, a[..., :1]).rank) == shape[1] - 1).all()

@@ -37,7 +37,7 @@ def qr_errors(a, q, r):
 @pytest.mark.parametrize(("dtype",), grid(["float32", "float64"], quick=[("float32",)]))
 def test_as_accurate_as_householder_at_any_condition(rng, dtype):
     shape = (100_000, 16)
-    basis = matrices.orthonormal(rng, shape[0], 17, dtype)
+    basis = matrices.orthonormal(rng, shape[0], 20, dtype)
     for kappa in np.geomspace(1, 1 / eps(dtype), 12):
         a = (basis[:, :16] @ matrices.conditioned(rng, (16, 16), kappa)).astype(dtype)
         q, r = scipy.linalg.qr(a, mode="economic")
@@ -45,8 +45,15 @@ def test_as_accurate_as_householder_at_any_condition(rng, dtype):
 
         # Four solutions with no residual, and four with one as large as b.
         x = dense(rng, (16, 8))
-        b = (a @ x + np.outer(basis[:, 16], np.arange(8) // 4)).astype(dtype)
-        ours, theirs = np.asarray(jaxqr.lstsq(a, b).x), scipy.linalg.solve_triangular(r, q.T @ b)
+        b = (a @ x + basis[:, 16:] @ np.eye(4, 8, 4)).astype(dtype)
+        ours, _, rank = map(np.asarray, jaxqr.lstsq(a, b))
+        theirs = scipy.linalg.solve_triangular(r, q.T @ b)
+        if rank < 16:  # singular to working precision: x is the shortest that fits as well
+            assert kappa * eps(dtype) > 0.5
+            assert np.linalg.norm((a @ ours - b)[:, :4]) < 10 * eps(dtype) * np.linalg.norm(
+                x[:, :4]
+            )
+            continue
         for part in (slice(4), slice(4, 8)):
             errors = [np.linalg.norm((y - x)[:, part]) for y in (ours, theirs)]
             assert errors[0] < 10 * errors[1], kappa

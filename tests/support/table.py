@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -11,9 +12,13 @@ from tests.support.matrices import dense
 
 
 class Entry(NamedTuple):
+    """The first ``scaled`` arguments are in the units of A."""
+
     function: Callable
     shapes: tuple[tuple[int, ...], ...]
     quick: bool = False
+    scaled: int = 2
+    may_be_empty: bool = True
 
     def arguments(self, dtype="float64", batch=(), seed=0):
         rng = np.random.default_rng(seed)
@@ -22,7 +27,7 @@ class Entry(NamedTuple):
 
 def regularised(a, b, w):
     weights = abs(w[..., 0]) ** 2
-    return jaxqr.lstsq(a, b, weights=weights, ridge=weights[..., 0])
+    return jaxqr.lstsq(a, b, weights=weights, ridge=weights.sum(-1))
 
 
 TALL, WIDE, SQUARE = (5, 3), (3, 4), (4, 4)
@@ -33,6 +38,7 @@ TABLE = {
     "qr complete": Entry(lambda a: jaxqr.qr(a, "complete"), (TALL,)),
     "qr r": Entry(lambda a: jaxqr.qr(a, "r"), (TALL,)),
     "qr givens": Entry(lambda a: jaxqr.qr(a, "complete", method="givens"), (TALL,)),
+    "qr tsqr": Entry(lambda a: jaxqr.qr(a, method="tsqr"), ((9, 3),)),
     "qr cgs": Entry(lambda a: jaxqr.qr(a, method="cgs"), (WIDE,)),
     "qr mgs": Entry(lambda a: jaxqr.qr(a, method="mgs"), (TALL,)),
     "qr cgs2": Entry(lambda a: jaxqr.qr(a, method="cgs2"), (TALL,)),
@@ -44,14 +50,18 @@ TABLE = {
     "qr_solve": Entry(lambda a, b: jaxqr.qr_solve(jaxqr.qr_factor(a), b), (TALL, (5, 2))),
     "qr_update": Entry(lambda a, u, v: jaxqr.qr_update(*jaxqr.qr(a), u, v), (TALL, (5, 2), (3, 2))),
     "qr_insert row": Entry(lambda a, u: jaxqr.qr_insert(*jaxqr.qr(a), u, 1), (TALL, (1, 3))),
-    "qr_insert col": Entry(lambda a, u: jaxqr.qr_insert(*jaxqr.qr(a), u, 1, "col"), (TALL, (5, 1))),
+    "qr_insert col": Entry(
+        lambda a, u: jaxqr.qr_insert(*jaxqr.qr(a), u, 1, "col"), (TALL, (5, 1)), may_be_empty=False
+    ),
     "qr_delete row": Entry(lambda a: jaxqr.qr_delete(*jaxqr.qr(a), 1), (TALL,)),
-    "qr_delete col": Entry(lambda a: jaxqr.qr_delete(*jaxqr.qr(a), 1, 1, "col"), (TALL,)),
+    "qr_delete col": Entry(
+        lambda a: jaxqr.qr_delete(*jaxqr.qr(a), 1, 1, "col"), (TALL,), may_be_empty=False
+    ),
     "append_rows": Entry(jaxqr.append_rows, (SQUARE, (2, 4))),
     "remove_rows": Entry(lambda r, rows: jaxqr.remove_rows(r, rows * 1e-4), (SQUARE, (2, 4))),
     "lstsq": Entry(jaxqr.lstsq, (TALL, (5, 2)), quick=True),
-    "lstsq weights ridge": Entry(regularised, (TALL, (5, 2), (5, 1))),
-    "lstsq wide weights ridge": Entry(regularised, (WIDE, (3, 2), (3, 1))),
+    "lstsq weights ridge": Entry(regularised, (TALL, (5, 2), (5, 1)), scaled=0),
+    "lstsq wide weights ridge": Entry(regularised, (WIDE, (3, 2), (3, 1)), scaled=0),
     "lstsq pivoted": Entry(lambda a, b: jaxqr.lstsq(a, b, method="pivoted"), (TALL, (5, 1))),
     "lstsq svd": Entry(lambda a, b: jaxqr.lstsq(a, b, method="svd"), (WIDE, (3, 1))),
     "lstsq normal refine": Entry(
@@ -66,7 +76,10 @@ TABLE = {
     "eigvals": Entry(jaxqr.eigvals, (SQUARE,)),
     "eigh": Entry(jaxqr.eigh, (SQUARE,)),
     "eigvalsh": Entry(jaxqr.eigvalsh, (SQUARE,)),
-    "qr_iteration": Entry(lambda a: jaxqr.qr_iteration(a + a.mT.conj())[:2], (SQUARE,)),
+    "qr_iteration": Entry(
+        lambda a: jaxqr.qr_iteration(a + jnp.swapaxes(a, 0 if a.ndim < 2 else -2, -1).conj())[:2],
+        (SQUARE,),
+    ),
     "lstsq wide": Entry(jaxqr.lstsq, (WIDE, (3, 2))),
 }
 

@@ -1,0 +1,25 @@
+"""Rules on the source itself."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "jaxqr"
+LAYERS = ["_core", "_qr", "_spectral", "_lstsq", "distributed.py", "__init__.py"]
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+
+
+def layer(name):
+    return LAYERS.index(name if name in LAYERS else f"{name}.py")
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_imports_point_one_way_and_borrow_no_algorithm(path):
+    source, own = path.read_text(), layer(path.relative_to(PACKAGE).parts[0])
+    for imported in re.findall(
+        r"^\s*(?:from|import) jaxqr(?:\.| import )(\w+)", source, re.MULTILINE
+    ):
+        assert layer(imported) <= own
+    assert not re.search(r"^\s*from \.|jax\._src|scipy|callback", source, re.MULTILINE)
+    assert set(re.findall(r"linalg\.(\w+)\(", source)) <= {"triangular_solve"}

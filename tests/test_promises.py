@@ -1,0 +1,115 @@
+"""What every public function promises, checked on every entry of the table.
+
+Transformations, sharding and export have tests of their own in test_transformations.py.
+"""
+
+import re
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.support.differences import assert_close, inexact
+from tests.support.table import TABLE, entries
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+def own_algorithms_in_loops(entry):
+    """Only the triangular solve is a library call, and the program stays the same size."""
+    sizes = []
+    for factor in (60, 120):
+        shapes = [tuple(d * factor if d > 2 else d for d in shape) for shape in entry.shapes]
+        args = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
+        text = jax.jit(entry.function).lower(*args).as_text()
+        assert all("trsm" in name for name in re.findall(r"custom_call @(\w+)", text))
+        sizes.append(text.count("\n"))
+    assert sizes[1] < 1.5 * sizes[0]
+
+
+def any_dtype(entry):
+    for dtype in ["float16", "bfloat16", "float32", "complex64", "int32"]:
+        args = [jax.ShapeDtypeStruct(shape, jnp.dtype(dtype)) for shape in entry.shapes]
+        allowed = {"float32" if dtype in ("int32", "complex64") else dtype, "complex64", "int32"}
+        found = {y.dtype.name for y in jax.tree.leaves(jax.eval_shape(entry.function, *args))}
+        assert found <= allowed, dtype
+
+
+def empty_batches_and_matrices(entry):
+    results = entry.function(*entry.arguments(batch=(0,)))
+    assert all(len(y) == 0 for y in jax.tree.leaves(results))
+    if entry.may_be_empty:
+        empty = [np.zeros([0 if d == entry.shapes[0][1] else d for d in s]) for s in entry.shapes]
+        chex.assert_tree_all_finite(entry.function(*empty))
+
+
+def visible_failure_that_stays_in_its_member(entry):
+    with jax.enable_x64(False), jax.debug_nans(True):
+        args = entry.arguments("float32", batch=(9,))
+        clean = entry.function(*args)
+    for i, bad in enumerate([np.nan, np.inf][: len(args)] if len(args) > 1 else [np.inf]):
+        spoiled = [x.copy() for x in args]
+        spoiled[i][3, 0, -1] = bad
+        spoiled[0][5, 0, 0] = np.nan
+        with jax.enable_x64(False):
+            results = entry.function(*spoiled)
+        assert np.isnan(np.asarray(inexact(results)[0])[[3, 5]]).any(-1).all()
+        for x, y in zip(jax.tree.leaves(results), jax.tree.leaves(clean), strict=True):
+            assert np.array_equal(
+                np.delete(np.asarray(x), [3, 5], 0), np.delete(np.asarray(y), [3, 5], 0)
+            )
+
+
+def any_scale(entry):
+    """Scaling all the data scales each result by a power of that factor."""
+    args = entry.arguments("float32", batch=(9,))
+    with jax.enable_x64(False):
+        plain, doubled, *extremes = (
+            inexact(
+                entry.function(
+                    *(x * np.float32(s) if i < entry.scaled else x for i, x in enumerate(args))
+                )
+            )
+            for s in (1, 2, 2.0**-100, 2.0**100)
+        )
+    for y, twice, small, large in zip(plain, doubled, *extremes, strict=True):
+        power = round(np.log2(np.linalg.norm(twice) / np.linalg.norm(y))) if np.any(y) else 0
+        if abs(power) < 2:  # else the answer itself is out of range
+            assert_close([np.asarray(small) * np.float64(2.0 ** (100 * power))], [y], 1e-3)
+            assert_close([np.asarray(large) / np.float64(2.0 ** (100 * power))], [y], 1e-3)
+
+
+def named_errors(entry):
+    with pytest.raises(ValueError, match=r"`\w+` got shape \(3,\)\. Pass"):
+        entry.function(np.ones(3), *entry.arguments()[1:])
+
+
+PROMISES = [
+    own_algorithms_in_loops,
+    any_dtype,
+    empty_batches_and_matrices,
+    visible_failure_that_stays_in_its_member,
+    any_scale,
+    named_errors,
+]
+
+
+@pytest.mark.parametrize("entry", entries())
+def test_promises(entry):
+    for promise in PROMISES:
+        promise(entry)
+
+
+def test_the_table_has_every_public_function():
+    functions = {name for name in jaxqr.__all__ if name.islower()} - {"distributed"}
+    assert functions == {name.split()[0] for name in TABLE}
+
+
+def test_import_changes_no_setting():
+    code = "import jax; c = dict(jax.config.values); import jaxqr; assert c == jax.config.values"
+    subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, timeout=100)
