@@ -90,6 +90,7 @@ def qr(a: ArrayLike, mode: str = "reduced", *, mesh: Mesh, axis_name: AxisName) 
 
     ``mode`` is "reduced" or "r". The number of devices along the axis must divide that of the rows.
 
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
     >>> print(jaxqr.distributed.qr(jnp.ones((16, 1)), "r", mesh=mesh, axis_name="rows"))
     [[4.]]
@@ -123,9 +124,10 @@ def lstsq(
 
     The results are replicated. The number of devices along the axis must divide that of the rows.
 
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
     >>> a, b = jnp.ones((16, 1)), jnp.arange(16)
-    >>> print(jaxqr.distributed.lstsq(a, b, mesh=mesh, axis_name="rows").x.round(3))
+    >>> print(jnp.array_str(jaxqr.distributed.lstsq(a, b, mesh=mesh, axis_name="rows").x, precision=3))
     [7.5]
     """
     matrices, vector = check_system(a, b)

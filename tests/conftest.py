@@ -1,5 +1,6 @@
 """Every test runs with x64 on, four CPU devices, and JAX's strictest promotion rules."""
 
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
@@ -13,6 +14,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+gc.set_threshold(100_000)  # tracing makes many short-lived objects, and collecting them is slow
+
 
 @pytest.fixture
 def rng():
@@ -24,7 +27,7 @@ def _release_programs(request):
     """Compiled programs hold memory maps, and a process may have only so many."""
     yield
     request.session.finished = getattr(request.session, "finished", 0) + 1
-    if request.session.finished % 40 == 0:
+    if request.session.finished % 60 == 0:
         jax.clear_caches()
 
 

@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import pytest
 
 import jaxqr
@@ -30,8 +29,7 @@ def default_settings(unoptimised):
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda f: f"{f.__module__}.{f.__name__}")
 def test_docstring(function):
-    names = {"jax": jax, "jnp": jnp, "jaxqr": jaxqr}
-    test = doctest.DocTestParser().get_doctest(function.__doc__, names, function.__name__, None, 0)
+    test = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted > 0
     assert failed == 0

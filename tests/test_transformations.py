@@ -29,12 +29,12 @@ def gradient_of(entry):
     return jax.grad(loss_of(entry.function), tuple(range(len(entry.shapes))))
 
 
-@pytest.mark.parametrize("entry", entries(always=True))
+@pytest.mark.parametrize("entry", entries())
 def test_first_derivatives_match_central_differences(entry):
     check_derivatives(entry.function, entry.arguments())
 
 
-@pytest.mark.parametrize("entry", entries())
+@pytest.mark.parametrize("entry", entries(variants=False))
 def test_complex_derivatives_match_to_second_order(entry):
     check_derivatives(entry.function, entry.arguments("complex128"), order=2)
 
@@ -50,7 +50,7 @@ def test_vmap_along_any_axes_equals_a_loop(entry):
     assert_close(flat, expected)
 
 
-@pytest.mark.parametrize("entry", entries())
+@pytest.mark.parametrize("entry", entries(variants=False))
 def test_hessian_through_scan_and_checkpoint(entry):
     args, directions = entry.arguments(), entry.arguments(seed=1)
     loss = jax.checkpoint(loss_of(entry.function))
@@ -67,7 +67,7 @@ def test_hessian_through_scan_and_checkpoint(entry):
     assert_close(jax.jit(jax.hessian(scanned))(0.0), (slope(h) - slope(-h)) / (2 * h), 1e-6)
 
 
-@pytest.mark.parametrize("entry", entries())
+@pytest.mark.parametrize("entry", entries(variants=False))
 def test_a_sharded_batch_stays_sharded(entry):
     """With automatic axes this also runs the accelerators' code path: all lanes at once."""
     args, spec = entry.arguments(batch=(8,)), PartitionSpec("batch")
@@ -88,7 +88,7 @@ def test_a_sharded_batch_stays_sharded(entry):
         assert_close(results, expected)
 
 
-@pytest.mark.parametrize("entry", entries(always=True))
+@pytest.mark.parametrize("entry", entries())
 def test_export_has_no_vendor_call_and_no_reduced_precision(entry):
     args = entry.arguments("float32", batch=(2,))
     both = jax.jit(lambda *xs: (entry.function(*xs), gradient_of(entry)(*xs)))

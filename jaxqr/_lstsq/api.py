@@ -75,9 +75,10 @@ def lstsq(
         ``x`` of shape (..., n) or (..., n, k); ``residuals``, the sum above without the ridge term,
         of shape (...) or (..., k); and ``rank``, which counts the ridge in and is −1 on failure.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> a = jnp.array([[1.0, 2.0], [2.0, 4.0], [3.0, 6.0]])
     >>> x, residuals, rank = jaxqr.lstsq(a, jnp.array([1.0, 2.0, 3.0]))
-    >>> print(x.round(3), rank)
+    >>> print(jnp.array_str(x, precision=3), rank)
     [0.2 0.4] 1
     """
     arguments.option("method", method, METHODS)
@@ -94,8 +95,9 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
     ``b`` is a vector (m,) or columns (..., m, k). Each column costs O(mn) if A is tall or square.
     The shortest solution for a wide A needs a second factorization, which each call repeats.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> factor = jaxqr.qr_factor(jnp.array([[1.0], [1.0]]))
-    >>> print(jaxqr.qr_solve(factor, jnp.array([1.0, 3.0])).round(3))
+    >>> print(jnp.array_str(jaxqr.qr_solve(factor, jnp.array([1.0, 3.0])), precision=3))
     [2.]
     """
     matrices, vector = factor_operands(factor, "b", b)
@@ -110,7 +112,8 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
 def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     """The pseudoinverse A⁺, of shape (..., n, m), with the rank decided as in `lstsq`.
 
-    >>> print(jaxqr.pinv(jnp.array([[3.0], [4.0]])).round(3))
+    >>> import jax.numpy as jnp, jaxqr
+    >>> print(jnp.array_str(jaxqr.pinv(jnp.array([[3.0], [4.0]])), precision=3))
     [[0.12 0.16]]
     """
     matrices = {"a": arguments.matrix("a", a)}
@@ -120,7 +123,8 @@ def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
 def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     """A A⁺ b, the nearest point to b in the range of A. The arguments are those of `lstsq`.
 
-    >>> print(jaxqr.project(jnp.ones((2, 1)), jnp.array([1.0, 3.0])).round(3))
+    >>> import jax.numpy as jnp, jaxqr
+    >>> print(jnp.array_str(jaxqr.project(jnp.ones((2, 1)), jnp.array([1.0, 3.0])), precision=3))
     [2. 2.]
     """
     matrices, vector = check_system(a, b)

@@ -54,8 +54,8 @@ def _by_factoring(
     if refine:
         x, r = refinement.refine(kept_inverse(p, z, rank), x)
     elif method == "auto" and not p.is_wide and x.ndim == 2:
-        # Reflectors leave errors in proportion to ‖b‖. If the residual is small, a correction leaves
-        # them in proportion to the entries of b, and for a lone matrix it costs next to nothing.
+        # Reflectors leave errors in proportion to ‖b‖. If the residual is small, a correction
+        # leaves them in proportion to the entries of b, and costs a lone matrix little.
         r = p.residual(x)
         dx = matmul(z, inner(z, p.correlate(r) - p.penalty(x)))
         misfit = frobenius(z) ** 2 * shards.sum(real_inner(r, p.weigh(r)))

@@ -61,8 +61,9 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult
             suits tall matrices, and the slower "givens" and "cgs2" (Gram-Schmidt twice). "mgs" and
             "cgs", modified and classical Gram-Schmidt, lose orthogonality like eps·κ and eps·κ².
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> Q, R = jaxqr.qr(jnp.array([[2.0, 1.0], [2.0, 1.0], [1.0, 5.0]]))
-    >>> print(R.round(3))
+    >>> print(jnp.array_str(R, precision=3))
     [[3.    3.   ]
      [0.    4.243]]
     """
@@ -77,6 +78,7 @@ def lq(a: ArrayLike, mode: Mode = "reduced") -> LQResult:
 
     For ``a`` of shape (..., m, n), Q has min(m, n) rows, or n in mode "complete".
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.lq(jnp.array([[3.0, 4.0]])).L)
     [[5.]]
     """
@@ -99,6 +101,7 @@ def qr_banded(a: ArrayLike, subdiagonals: int, mode: str = "reduced") -> QRResul
     Entries below the band are not read. Rotations inside the band cost O(subdiagonals·n²), so
     O(n²) for a Hessenberg matrix. Completing the Q of a tall matrix costs what it does in `qr`.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.qr_banded(jnp.array([[3.0], [4.0], [jnp.nan]]), 1).R)
     [[5.]]
     """
@@ -121,6 +124,7 @@ def qr_pivoted(
         rcond: If given, ``rank`` counts the diagonal entries above ``rcond * R[0, 0]``. By default
             it is decided as in `lstsq`, with the columns scaled to equal length.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> Q, R, P, rank = jaxqr.qr_pivoted(jnp.eye(3, k=1))
     >>> print(P, rank)
     [1 2 0] 2
@@ -136,6 +140,7 @@ def qr_factor(a: ArrayLike) -> QRFactor:
     The result is a pytree whose field ``R`` is the reduced R. Pass it to `apply_q` and `qr_solve`;
     derivatives flow through it to A.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> factor = jaxqr.qr_factor(jnp.array([[3.0], [4.0]]))
     >>> print(factor.R)
     [[5.]]
@@ -158,8 +163,9 @@ def apply_q(factor: QRFactor, x: ArrayLike, *, adjoint: bool = False) -> Array:
 
     ``x`` is a vector (m,) or columns (..., m, k).
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> factor = jaxqr.qr_factor(jnp.array([[3.0], [4.0]]))
-    >>> print(jaxqr.apply_q(factor, jnp.array([5.0, 0.0])).round(3))
+    >>> print(jnp.array_str(jaxqr.apply_q(factor, jnp.array([5.0, 0.0])), precision=3))
     [3. 4.]
     """
     arguments.option("adjoint", adjoint, (False, True))

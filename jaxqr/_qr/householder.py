@@ -31,7 +31,7 @@ class _Stage(NamedTuple):
 
 
 def _stages(count: int, columns: Array) -> list[_Stage]:
-    """A loop has fixed shapes, so the work is cut into stages, each on a smaller trailing matrix."""
+    """A loop has fixed shapes, so the work goes in stages, each on a smaller trailing matrix."""
     n, m, *lanes = columns.shape
     blocked = max(m, n) > thresholds.SMALL_SIDE and n > thresholds.PANEL
     width = thresholds.PANEL if blocked else 1

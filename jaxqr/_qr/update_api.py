@@ -41,8 +41,9 @@ def qr_update(q: ArrayLike, r: ArrayLike, u: ArrayLike, v: ArrayLike) -> QRResul
     ``u`` and ``v`` are vectors (m,) and (n,), or columns (..., m, p) and (..., n, p). Each column
     costs O(mn) on reduced factors and O(m² + mn) on complete ones.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> Q, R = jaxqr.qr(jnp.array([[3.0], [0.0]]))
-    >>> print(jaxqr.qr_update(Q, R, jnp.array([0.0, 4.0]), jnp.array([1.0])).R.round(3))
+    >>> print(jnp.array_str(jaxqr.qr_update(Q, R, jnp.array([0.0, 4.0]), jnp.array([1.0])).R, precision=3))
     [[5.]]
     """
     factors, m, n = _factors(q, r)
@@ -61,8 +62,9 @@ def qr_insert(q: ArrayLike, r: ArrayLike, u: ArrayLike, k: int, which: Which = "
     ``u`` is one row (n,) or rows (..., p, n); with ``which="col"``, one column (m,) or columns
     (..., m, p). A square Q counts as complete, and stays square. The cost is that of `qr_update`.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> Q, R = jaxqr.qr(jnp.array([[3.0], [0.0]]))
-    >>> print(jaxqr.qr_insert(Q, R, jnp.array([4.0]), 2).R.round(3))
+    >>> print(jnp.array_str(jaxqr.qr_insert(Q, R, jnp.array([4.0]), 2).R, precision=3))
     [[5.]]
     """
     arguments.option("which", which, ("row", "col"))
@@ -85,8 +87,9 @@ def qr_delete(q: ArrayLike, r: ArrayLike, k: int, p: int = 1, which: Which = "ro
 
     A square Q counts as complete, and stays square. The cost is that of `qr_update`.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> Q, R = jaxqr.qr(jnp.array([[3.0], [7.0], [4.0]]))
-    >>> print(jaxqr.qr_delete(Q, R, 1).R.round(3))
+    >>> print(jnp.array_str(jaxqr.qr_delete(Q, R, 1).R, precision=3))
     [[5.]]
     """
     arguments.option("which", which, ("row", "col"))
@@ -107,6 +110,7 @@ def append_rows(r: ArrayLike, rows: ArrayLike) -> Array:
     ``r`` has shape (..., n, n), and so has the result; zeros stand for a matrix with no rows yet.
     ``rows`` is one row (n,) or several (..., p, n).
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.append_rows(jnp.diag(jnp.array([3.0, 1.0])), jnp.array([4.0, 0.0])).diagonal())
     [5. 1.]
     """
@@ -119,8 +123,9 @@ def remove_rows(r: ArrayLike, rows: ArrayLike) -> Array:
     If that matrix is not positive semidefinite, the result is NaN. Removing a row that dominated
     the others loses the digits that it hid.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> r = jaxqr.remove_rows(jnp.diag(jnp.array([5.0, 1.0])), jnp.array([4.0, 0.0]))
-    >>> print(r.diagonal().round(3))
+    >>> print(jnp.array_str(r.diagonal(), precision=3))
     [3. 1.]
     """
     return arguments.call(streaming.remove, _streamed(r, rows))

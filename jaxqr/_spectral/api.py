@@ -47,6 +47,7 @@ def svd(a: ArrayLike) -> SVDResult:
     are orthonormal at any rank. In each pair of singular vectors the shorter one (the right one, if
     A is square) has its largest entry real and positive.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.svd(jnp.array([[0.0, 2.0], [3.0, 0.0]])).S)
     [3. 2.]
     """
@@ -58,6 +59,7 @@ def hessenberg(a: ArrayLike) -> HessenbergResult:
 
     The subdiagonal is real and ≥ 0, and the first column of Q is that of the identity.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> H, Q = jaxqr.hessenberg(jnp.array([[1.0, 0, 0], [3, 1, 0], [4, 0, 1]]))
     >>> print(H[:, 0])
     [1. 5. 0.]
@@ -72,6 +74,7 @@ def schur(a: ArrayLike, output: Literal["real", "complex"] = "real") -> SchurRes
     block [[a, b], [c, a]] for each pair of eigenvalues a ± i√(−bc), where |b| ≥ |c|. The largest
     entry of each column of Z is real and positive.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.schur(jnp.array([[1.0, 0.0], [2.0, 3.0]])).T.diagonal().sort())
     [1. 3.]
     """
@@ -91,6 +94,7 @@ def eig(a: ArrayLike) -> EigResult:
     Each column of V has unit length and its largest entry real and positive. For real A, conjugate
     pairs are adjacent, the one above the real axis first.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.eig(jnp.array([[0.0, -1.0], [1.0, 0.0]])).eigenvalues.imag)
     [ 1. -1.]
     """
@@ -100,6 +104,7 @@ def eig(a: ArrayLike) -> EigResult:
 def eigvals(a: ArrayLike) -> Array:
     """The eigenvalues alone, without the work for the vectors. Complex, in no set order.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.eigvals(jnp.array([[2.0, 1.0], [0.0, 3.0]])).real)
     [2. 3.]
     """
@@ -111,7 +116,8 @@ def eigh(a: ArrayLike) -> EigResult:
 
     V is unitary, and the largest entry of each column is real and positive.
 
-    >>> print(jaxqr.eigh(jnp.array([[2.0, 1.0], [1.0, 2.0]])).eigenvalues.round(3))
+    >>> import jax.numpy as jnp, jaxqr
+    >>> print(jnp.array_str(jaxqr.eigh(jnp.array([[2.0, 1.0], [1.0, 2.0]])).eigenvalues, precision=3))
     [1. 3.]
     """
     return EigResult(*_eigen(a, hermitian=True, vectors=True))
@@ -120,7 +126,8 @@ def eigh(a: ArrayLike) -> EigResult:
 def eigvalsh(a: ArrayLike) -> Array:
     """The eigenvalues of `eigh`, without the work for the vectors.
 
-    >>> print(jaxqr.eigvalsh(jnp.array([[2.0, 1.0], [1.0, 2.0]])).round(3))
+    >>> import jax.numpy as jnp, jaxqr
+    >>> print(jnp.array_str(jaxqr.eigvalsh(jnp.array([[2.0, 1.0], [1.0, 2.0]])), precision=3))
     [1. 3.]
     """
     return _eigen(a, hermitian=True, vectors=False)[0]
@@ -148,8 +155,9 @@ def qr_iteration(
         T and Z with A = Z T Zᴴ, the number of iterations, and whether T is a Schur form. If so it
         is standardised as in `schur`. If not, T is the last iterate, and derivatives are NaN.
 
+    >>> import jax.numpy as jnp, jaxqr
     >>> T, Z, iterations, converged = jaxqr.qr_iteration(jnp.array([[2.0, 1.0], [1.0, 2.0]]))
-    >>> print(T.diagonal().sort().round(3), converged)
+    >>> print(jnp.array_str(T.diagonal().sort(), precision=3), converged)
     [1. 3.] True
     """
     arguments.option("shift", shift, SHIFTS)

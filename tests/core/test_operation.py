@@ -29,6 +29,7 @@ def test_reverse_mode_of_qr_runs_the_hand_written_vjp(rng, monkeypatch):
 
 
 @pytest.mark.wide
+@pytest.mark.usefixtures("unoptimised")
 def test_third_derivatives(rng):
     def function(a, b):
         return jaxqr.qr(a).Q.sum() + jaxqr.lstsq(a, b).x.sum()

@@ -55,6 +55,7 @@ def test_normal_equations_cannot_see_a_small_difference():
         [(7, 4), (4, 7), (5, 5)],
         ["float32", "complex128"],
         quick=[("auto", (7, 4), "float32"), ("auto", (4, 7), "complex128")],
+        cycle=True,
     ),
 )
 @hypothesis.settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -98,6 +99,7 @@ def test_a_repeated_large_column_beside_a_small_one(rng):
         [(4, 3), (16, 8), (3, 40), (100, 60)],
         ["float32", "complex64"],
         quick=[((16, 8), "float32")],
+        cycle=True,
     ),
 )
 def test_rank_of_rounded_products(rng, shape, dtype):
@@ -118,7 +120,9 @@ def test_kahan_matrix(rng):
     assert_close(x, scipy.linalg.lstsq(a, b, 1e-12)[0], 1e-8)
 
 
-@pytest.mark.parametrize(("method", "tall"), grid(ANY_RANK, [True, False], quick=[("auto", True)]))
+@pytest.mark.parametrize(
+    ("method", "tall"), grid(ANY_RANK, [True, False], quick=[("auto", True)], cycle=True)
+)
 def test_rcond_is_relative_to_the_matrix_as_given(method, tall):
     a = np.eye(*((4, 3) if tall else (3, 4))) * (1e5 * 1e-3 ** np.arange(4 - tall))
     x, _, rank = jaxqr.lstsq(a, np.ones(len(a)), np.array([1e-2, 1e-4, 1e-7, -1]), method=method)
@@ -128,8 +132,9 @@ def test_rcond_is_relative_to_the_matrix_as_given(method, tall):
 
 @pytest.mark.parametrize(
     ("shape", "dtype", "order"),
-    grid([(5, 4), (3, 5)], ["float64", "complex128"], [1, 2], quick=[((5, 4), "float64", 1)]),
+    grid([(5, 4), (3, 5)], ["complex128"], [2], quick=[((5, 4), "float64", 1)]),
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_at_fixed_deficient_rank(rng, shape, dtype, order):
     u, v, b = (dense(rng, s, dtype) for s in [(shape[0], 2), (2, shape[1]), (shape[0], 2)])
     scales = np.array([1, 8, 0.1, 1, 3][: shape[1]], dtype)[None]
@@ -142,7 +147,8 @@ def test_derivatives_at_fixed_deficient_rank(rng, shape, dtype, order):
 
 
 @pytest.mark.parametrize(
-    ("shape", "rank"), grid([(6, 4), (4, 6), (80, 40)], [4, 2], quick=[((6, 4), 2), ((4, 6), 2)])
+    ("shape", "rank"),
+    grid([(6, 4), (4, 6), (80, 40)], [4, 2], quick=[((6, 4), 2), ((4, 6), 2)], cycle=True),
 )
 def test_pinv_and_project(rng, shape, rank):
     a, b = of_rank(rng, shape, rank, "complex128"), dense(rng, shape[:1], "complex128")

@@ -12,7 +12,7 @@ SHAPES = [(1, 1), (2, 2), (3, 2), (2, 3), (10, 5), (5, 10), (50, 50), (65, 16), 
 QUICK = [((10, 5), "float32"), ((5, 10), "complex64"), ((65, 33), "complex128")]
 
 
-@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK))
+@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True))
 def test_lapack_ratios(rng, shape, dtype):
     types = matrices.full_rank_types(rng, shape, dtype)
     a = matrices.stack(types, dtype)
@@ -45,6 +45,7 @@ def test_gradient_at_the_identity():
     assert_close(gradient, np.array([[-1, -2], [-1, -2], [3, 3]]))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_one_matrix_is_factored_once_for_mapped_right_hand_sides(rng):
     a, b = dense(rng, (6, 3)), dense(rng, (11, 6))
     solve = jax.vmap(jaxqr.lstsq, (None, 0))

@@ -18,7 +18,7 @@ def test_known_ridge():
 
 
 @pytest.mark.parametrize(
-    ("method", "shape"), grid(METHODS, SHAPES, quick=[("auto", s) for s in SHAPES])
+    ("method", "shape"), grid(METHODS, SHAPES, quick=[("auto", s) for s in SHAPES], cycle=True)
 )
 def test_weights_and_ridge_against_mpmath(rng, method, shape):
     a, b = dense(rng, shape, "complex128"), dense(rng, shape[:1], "complex128")
@@ -39,6 +39,7 @@ def test_negative_parameters_give_nan(rng):
 
 
 @pytest.mark.parametrize(("shape", "order"), grid(SHAPES, [1, 2], quick=[(s, 1) for s in SHAPES]))
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_at_zero_weight_and_zero_ridge(rng, shape, order):
     """Against the same solution written with `jnp.linalg.solve`, which is smooth across zero."""
     a, b, (m, n) = dense(rng, shape), dense(rng, shape[:1]), shape
@@ -61,7 +62,7 @@ def test_derivatives_at_zero_weight_and_zero_ridge(rng, shape, order):
 
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    grid([(12, 5), (5, 12)], DTYPES, quick=[((12, 5), "float32"), ((5, 12), "complex128")]),
+    grid([(12, 5), (5, 12)], DTYPES, quick=[((12, 5), "float32")]),
 )
 def test_refinement_reaches_the_last_digit_and_never_harms(rng, shape, dtype):
     kappas = np.geomspace(1, 0.02 / eps(dtype), 24)

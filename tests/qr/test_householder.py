@@ -16,7 +16,7 @@ QUICK = [((10, 5), dtype) for dtype in DTYPES] + [((65, 33), dtype) for dtype in
 QUICK += [((1, 1), "float32"), ((5, 10), "complex64"), ((200, 161), "float32")]
 
 
-@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK))
+@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True))
 def test_lapack_ratios(rng, shape, dtype):
     types = matrices.all_types(rng, shape, dtype)
     a = matrices.stack(types, dtype)

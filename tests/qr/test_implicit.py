@@ -13,6 +13,7 @@ from tests.support.matrices import dense, grid
         [(6, 3), (3, 5), (4, 4), (90, 40), (3, 0)],
         ["float64", "complex128"],
         quick=[((6, 3), "complex128")],
+        cycle=True,
     ),
 )
 def test_products_and_solutions(rng, shape, dtype):

@@ -16,7 +16,9 @@ SHAPES = [(1, 1), (2, 3), (10, 5), (5, 10), (70, 50)]
 
 @pytest.mark.parametrize(
     ("method", "shape", "dtype"),
-    grid(METHODS, SHAPES, DTYPES[::3], quick=[(m, (10, 5), "float32") for m in METHODS]),
+    grid(
+        METHODS, SHAPES, DTYPES[::3], quick=[(m, (10, 5), "float32") for m in METHODS], cycle=True
+    ),
 )
 def test_lapack_ratios(rng, method, shape, dtype):
     types = matrices.all_types(rng, shape, dtype)
@@ -45,6 +47,7 @@ def test_worked_example_and_zero_column(method):
         ["complete", "r"],
         [(6, 3), (3, 5)],
         quick=[("givens", "complete", (6, 3)), ("mgs", "r", (3, 5))],
+        cycle=True,
     ),
 )
 def test_every_method_gives_the_same_factors_and_derivatives(rng, method, mode, shape):

@@ -21,6 +21,7 @@ SHAPES = [(3, 5), (4, 3), (23, 3), (2047, 5), (2053, 5), (2200, 70)]
         SHAPES,
         ["float32", "complex128"],
         quick=[("tsqr", (23, 3), "float32"), ("auto", (2053, 5), "complex128")],
+        cycle=True,
     ),
 )
 def test_lapack_ratios(rng, method, shape, dtype):
@@ -34,7 +35,7 @@ def qr_errors(a, q, r):
     return np.array([ratios.qr_residual(a, q, r), ratios.orthogonality(q)])
 
 
-@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"], quick=[("float32",)]))
+@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"]))
 def test_as_accurate_as_householder_at_any_condition(rng, dtype):
     shape = (100_000, 16)
     basis = matrices.orthonormal(rng, shape[0], 20, dtype)
@@ -85,6 +86,8 @@ def test_long_float32_problems_keep_their_rank(rng):
         assert jaxqr.lstsq(constants, dummies[:, 1], method=method).rank == 1
 
 
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.wide
 def test_weights_ridge_and_derivatives_on_each_route(rng):
     def fit(a, b, w, ridge):
         return jaxqr.lstsq(a, b, weights=w * w, ridge=1e-12 * ridge * ridge)

@@ -29,8 +29,15 @@ def edit_of(rng, edit, a, p, last):
 
 @pytest.mark.parametrize(
     ("edit", "form", "dtype"),
-    grid(EDITS, range(4), ["float64", "complex128"], quick=[(e, 0, "complex128") for e in EDITS]),
+    grid(
+        EDITS,
+        range(4),
+        ["float64", "complex128"],
+        quick=[(e, 0, "complex128") for e in EDITS],
+        cycle=True,
+    ),
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_matches_a_fresh_factorization_and_scipy(rng, edit, form, dtype):
     shape, mode = FORMS[form]
     a = dense(rng, shape, dtype)
@@ -48,6 +55,7 @@ def test_matches_a_fresh_factorization_and_scipy(rng, edit, form, dtype):
 @pytest.mark.wide
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("form", [1, 2])
+@pytest.mark.usefixtures("unoptimised")
 def test_derivative_of_the_whole_complete_q(rng, edit, form):
     a = dense(rng, FORMS[form][0], "complex128")
     name, args, _ = edit_of(rng, edit, a, 2, False)

@@ -54,7 +54,8 @@ def test_schur_of_zero():
 
 
 @pytest.mark.parametrize(
-    ("n", "dtype"), grid([3, 4, 6], ["float32", "float64", "complex64"], quick=[(4, "float32")])
+    ("n", "dtype"),
+    grid([3, 4, 6], ["float32", "float64", "complex64"], quick=[(4, "float32")], cycle=True),
 )
 def test_a_hundred_thousand_sign_matrices_converge(rng, n, dtype):
     a = rng.integers(-1, 2, (100_000, n, n)).astype(dtype)
@@ -71,6 +72,7 @@ def test_balancing(rng):
     assert np.array_equal(jaxqr.eigvals((np.triu(a, 1) + np.eye(4))[order][:, order]), np.ones(4))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_second_derivative_of_an_eigenvalue():
     def top(t):
         values, vectors = jaxqr.eig(jnp.array([[1, t], [2 * t, 3]]))
@@ -84,11 +86,13 @@ def test_second_derivative_of_an_eigenvalue():
 @pytest.mark.parametrize(
     "a", [np.array([[1.0, 2], [0, 3]]), np.eye(2), np.array([[0.0, 1], [-1, 0]])]
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_gradient_of_the_trace_of_the_schur_form(a):
     assert_close(jax.grad(lambda a: jaxqr.schur(a).T.trace())(a), np.eye(2))
 
 
 @pytest.mark.parametrize("function", [jaxqr.eigh, jaxqr.eig])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_repeated_pair_does_not_spoil_a_simple_eigenvector(function):
     def top(a):
         values, vectors = function(a)
@@ -100,6 +104,7 @@ def test_a_repeated_pair_does_not_spoil_a_simple_eigenvector(function):
 
 @pytest.mark.wide
 @pytest.mark.parametrize("name", ["schur", "complex schur", "eig"])
+@pytest.mark.usefixtures("unoptimised")
 def test_real_matrix_with_conjugate_pairs_to_second_order(rng, name):
     a = dense(rng, (5, 5)) + 3 * skew([1, 0, 1, 0], [-1, 0, -1, 0])
     assert np.count_nonzero(np.linalg.eigvals(a).imag) == 4

@@ -43,6 +43,7 @@ def test_shifts_and_deflation_save_iterations(rng):
         ["none", "rayleigh", "wilkinson"],
         ["float64", "complex64"],
         quick=[("wilkinson", "float64")],
+        cycle=True,
     ),
 )
 def test_a_schur_form_or_an_admission(rng, shift, dtype):

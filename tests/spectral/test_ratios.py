@@ -16,12 +16,14 @@ CHECKS = {
     "eig": (jaxqr.eig, checks.check_eig),
     "eigh": (jaxqr.eigh, checks.check_eigh),
 }
-QUICK = [(name, *case) for name in CHECKS for case in [(10, "float32"), (3, "complex128")]]
+QUICK = [(name, *case) for name in CHECKS for case in [(10, "float32")]]
+QUICK += [("schur", 3, "complex128"), ("eigh", 3, "complex128"), ("eigh", 4, "float32")]
 needs_data = pytest.mark.skipif(not reference.FOLDER.is_dir(), reason=reference.MISSING)
 
 
 @pytest.mark.parametrize(
-    ("name", "n", "dtype"), grid(CHECKS, [1, 2, 3, 10, 65], DTYPES, quick=QUICK)
+    ("name", "n", "dtype"),
+    grid(CHECKS, [10], DTYPES, quick=QUICK) + grid(CHECKS, [1, 2, 65], DTYPES, cycle=True),
 )
 def test_generated_matrices(rng, name, n, dtype):
     function, check = CHECKS[name]

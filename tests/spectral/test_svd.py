@@ -11,7 +11,8 @@ SHAPES = [(1, 1), (2, 3), (10, 5), (5, 10), (50, 50), (90, 41)]
 
 
 @pytest.mark.parametrize(
-    ("shape", "dtype"), grid(SHAPES, DTYPES, quick=[((10, 5), "float32"), ((5, 10), "complex128")])
+    ("shape", "dtype"),
+    grid(SHAPES, DTYPES, quick=[((10, 5), "float32"), ((5, 10), "complex128")], cycle=True),
 )
 def test_lapack_ratios(rng, shape, dtype):
     types = matrices.all_types(rng, shape, dtype)

@@ -8,13 +8,18 @@ import pytest
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
 
-def grid(*axes, quick=()):
-    """Every combination of the axes, as pytest parameters; all but ``quick`` are marked wide."""
+def grid(*axes, quick=(), cycle=False):
+    """Every combination of the axes, as pytest parameters; all but ``quick`` are marked wide.
+
+    With ``cycle``, the values of the last axis take turns instead, since each costs a compilation.
+    """
     cases = list(itertools.product(*axes))
-    assert set(quick) <= set(cases)
+    if cycle:
+        turns = zip(itertools.product(*axes[:-1]), itertools.cycle(axes[-1]))
+        cases = [(*case, last) for case, last in turns]
     return [
         pytest.param(*case, marks=() if case in quick else pytest.mark.wide, id=_label(case))
-        for case in cases
+        for case in dict.fromkeys([*quick, *cases])
     ]
 
 

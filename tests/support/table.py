@@ -74,7 +74,7 @@ TABLE = {
     "schur": Entry(jaxqr.schur, (SQUARE,)),
     "eig": Entry(jaxqr.eig, (SQUARE,)),
     "eigvals": Entry(jaxqr.eigvals, (SQUARE,)),
-    "eigh": Entry(jaxqr.eigh, (SQUARE,)),
+    "eigh": Entry(jaxqr.eigh, (SQUARE,), quick=True),
     "eigvalsh": Entry(jaxqr.eigvalsh, (SQUARE,)),
     "qr_iteration": Entry(
         lambda a: jaxqr.qr_iteration(a + jnp.swapaxes(a, 0 if a.ndim < 2 else -2, -1).conj())[:2],
@@ -84,9 +84,14 @@ TABLE = {
 }
 
 
-def entries(*, always=False):
-    """The table as pytest parameters. Unless ``always``, only its quick entries are not wide."""
+VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
+VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine"}
+
+
+def entries(*, variants=True):
+    """The table as pytest parameters. A variant differs from another entry only in its kernel."""
     return [
-        pytest.param(entry, id=name, marks=() if always or entry.quick else pytest.mark.wide)
+        pytest.param(entry, id=name, marks=() if entry.quick else pytest.mark.wide)
         for name, entry in TABLE.items()
+        if variants or name not in VARIANTS
     ]
