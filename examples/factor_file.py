@@ -17,6 +17,8 @@ import numpy as np
 import jaxqr
 
 METHODS = ("auto", "householder", "givens", "cgs", "mgs", "cgs2", "tsqr")
+# Neither a spreadsheet's error, such as #DIV/0!, nor its percentage starts a comment.
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\d)%")
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -48,6 +50,8 @@ def parse_entry(cell: str) -> complex:
         raise ValueError(
             f"is {cell!r}; write a percentage as a fraction, or a space before a comment"
         )
+    if re.fullmatch(r"\([^j]*\)", cell):
+        raise ValueError(f"is {cell!r}; write a negative number with a minus sign")
     try:
         # MATLAB writes the imaginary unit as i. Python alone would also accept 1_000, or a bare j.
         value = complex(re.sub(r"(?<=[\d.])i$", "j", cell).replace("_", "?"))
@@ -65,8 +69,7 @@ def parse_entry(cell: str) -> complex:
 def read_matrix(text: str) -> np.ndarray:
     rows: list[list[complex]] = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
-        # A % straight after a digit is a spreadsheet's percentage, not a comment.
-        cells = split(re.split(r"#|(?<!\d)%", line, maxsplit=1)[0])
+        cells = split(COMMENT.split(line, maxsplit=1)[0])
         row = []
         for position, cell in enumerate(cells, start=1):
             try:

@@ -9,7 +9,7 @@ from typing import Any, Literal, overload
 
 import jax
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxqr._core import arguments
@@ -25,7 +25,7 @@ AxisName = str | tuple[str, ...]
 
 
 def _check_mesh(mesh: Mesh, axis_name: AxisName, a: Array) -> None:
-    if not isinstance(mesh, Mesh):
+    if not isinstance(mesh, Mesh | AbstractMesh):
         raise TypeError(
             f"`mesh` got a {type(mesh).__name__}. Pass a jax.sharding.Mesh, "
             f'such as jax.make_mesh((jax.device_count(),), ("rows",)).'
@@ -127,7 +127,8 @@ def lstsq(
     >>> import jax, jax.numpy as jnp, jaxqr
     >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
     >>> a, b = jnp.ones((16, 1)), jnp.arange(16)
-    >>> print(jnp.array_str(jaxqr.distributed.lstsq(a, b, mesh=mesh, axis_name="rows").x, precision=3))
+    >>> fit = jaxqr.distributed.lstsq(a, b, mesh=mesh, axis_name="rows")
+    >>> print(jnp.array_str(fit.x, precision=3))
     [7.5]
     """
     matrices, vector = check_system(a, b)

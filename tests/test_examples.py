@@ -86,6 +86,8 @@ def test_matrix_files_as_programs_save_them(data):
         ("1,5\t2,5", "line 1: .*a point for decimals"),
         ("1 50%", "line 1: .*percentage"),
         ("1\nnan", "line 2: .*not finite"),
+        ("1,(2)", "line 1: .*minus sign"),
+        ("1,2\n#DIV/0!,2", "line 2: .*not a number"),
         ("# nothing", "no numbers"),
     ],
 )

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import index, put, steps, stored, take
+from jaxqr._core.control import stored
+from jaxqr._core.lanes import index, put, steps, take
 from jaxqr._core.products import vecmat
 from jaxqr._core.scaling import divide
 

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import is_small, put, stored, window
+from jaxqr._core.control import stored
+from jaxqr._core.lanes import put, window
+from jaxqr._core.thresholds import is_small
 
 Kernel = Callable[..., Sequence[Array]]
 

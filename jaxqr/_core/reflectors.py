@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import Index, index, largest, stored, take, with_diagonal
+from jaxqr._core.control import stored
+from jaxqr._core.lanes import Index, index, take, with_diagonal
 from jaxqr._core.products import matmul, matvec, outer
 from jaxqr._core.scaling import divide, exponent, magnitude, power_of_two, scaled
+from jaxqr._core.sums import largest
 from jaxqr._core.triangular import invert_triangular
 
 

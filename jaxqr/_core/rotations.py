@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import stored
+from jaxqr._core.control import stored
 from jaxqr._core.scaling import divide, magnitude, nonzero, squared
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr._core.lanes import largest, stored, total
+from jaxqr._core.control import stored
+from jaxqr._core.sums import largest, total
 
 
 def eps(x: Array) -> float:

@@ -38,8 +38,9 @@ JACOBI_ORDER = 4
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32
 
-# A loop has fixed shapes, so a blocked factorization runs in stages, each on a smaller trailing
-# matrix. More stages waste less arithmetic and take longer to compile.
+# A loop has fixed shapes, so a factorization runs in stages, each on a smaller trailing
+# matrix. More stages waste less arithmetic and take longer to compile. Each has at least
+# MIN_STAGE columns.
 STAGES = 4
 STAGES_IN_LANES = 2
 MIN_STAGE = 4
@@ -60,3 +61,23 @@ TSQR_ROWS = 1024
 # A longer sum over rows is split into blocks of about this many. A product would add all its terms
 # in turn on one core, and lose thousands of eps when they are alike.
 SUMMED_ROWS = 512
+
+
+def is_small(m: int, n: int) -> bool:
+    """Whether matrices of this shape run one per lane."""
+    return max(m, n) <= SMALL_SIDE and m * n <= SMALL_ENTRIES
+
+
+def is_tall(m: int, n: int) -> bool:
+    """Whether the long sums over the rows of this shape call for methods of their own."""
+    return m >= max(TALL_ROWS, TALL_RATIO * n)
+
+
+def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
+    """Whether a sum of this many terms is faster as explicit additions."""
+    return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)
+
+
+def tries_gram_matrix(m: int, n: int) -> bool:
+    """Whether least squares of this shape starts with the normal equations."""
+    return is_tall(m, n) or (m > SMALL_SIDE and m >= GRAM_RATIO * n and n <= GRAM_COLUMNS)

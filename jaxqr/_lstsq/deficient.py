@@ -10,19 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import (
-    adjoint,
-    argsort,
-    eye,
-    index,
-    largest,
-    least,
-    permute_columns,
-    permute_rows,
-    total,
-)
+from jaxqr._core.lanes import adjoint, argsort, eye, index, permute_columns, permute_rows
 from jaxqr._core.products import inner
 from jaxqr._core.scaling import divide, eps, nonzero, tiny
+from jaxqr._core.sums import largest, least, total
 from jaxqr._core.triangular import solve_triangular
 from jaxqr._qr.householder import multiply_q, multiply_q_adjoint
 from jaxqr._qr.pivoted import triangularize_pivoted

@@ -16,12 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, total, transpose
+from jaxqr._core.lanes import adjoint, transpose
 from jaxqr._core.operation import Rule
 from jaxqr._core.products import inner, matmul, outer
 from jaxqr._core.scaling import ldexp, real_inner, scaled, squared, unit_exponent
 from jaxqr._core.shards import Shards
-from jaxqr._lstsq.fit import Fit, tries_gram_matrix
+from jaxqr._core.sums import total
+from jaxqr._core.thresholds import tries_gram_matrix
+from jaxqr._lstsq.fit import Fit
 from jaxqr._lstsq.inverse import GramInverse, Inverse, kept_inverse
 from jaxqr._lstsq.problem import Data, Problem, Units
 from jaxqr._lstsq.solvers import solve_tall
@@ -85,7 +87,7 @@ def _evaluate(
     linear: Any,
 ) -> Any:
     data, fit = args[0], Fit(*results)
-    units, tall = fit.units, tries_gram_matrix(data.a)
+    units, tall = fit.units, tries_gram_matrix(*data.a.shape[:2])
 
     def at(scale_a: bool) -> Any:
         problem = units.problem(data, shards, scale_a)

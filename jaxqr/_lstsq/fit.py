@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core import thresholds
-from jaxqr._core.lanes import eye, is_tall, largest, nan_unless, repair, select, zeros
+from jaxqr._core.control import nan_unless, repair, select
+from jaxqr._core.lanes import eye, zeros
 from jaxqr._core.products import inner, matmul
 from jaxqr._core.scaling import eps, frobenius, ldexp, magnitude, norm, real_inner
 from jaxqr._core.shards import Shards
+from jaxqr._core.sums import largest
+from jaxqr._core.thresholds import tries_gram_matrix
 from jaxqr._lstsq import refinement
 from jaxqr._lstsq.inverse import GramInverse, kept_inverse
 from jaxqr._lstsq.problem import Data, Problem, Units
@@ -36,12 +38,6 @@ class Fit(NamedTuple):
 
 # The results that have one column for each column of b.
 FOLLOW_B = tuple(Fit._fields.index(name) for name in ("x", "residuals", "b_units"))
-
-
-def tries_gram_matrix(a: Array) -> bool:
-    m, n = a.shape[:2]
-    narrow = m >= thresholds.GRAM_RATIO * n and n <= thresholds.GRAM_COLUMNS
-    return is_tall(m, n) or (narrow and m > thresholds.SMALL_SIDE)
 
 
 def _by_factoring(
@@ -106,7 +102,7 @@ def _by_gram_matrix(data: Data, rcond: Array | None, shards: Shards) -> tuple[Fi
 
 
 def fit(data: Data, rcond: Array | None, *, method: str, refine: bool, shards: Shards) -> Fit:
-    if method != "auto" or refine or not tries_gram_matrix(data.a):
+    if method != "auto" or refine or not tries_gram_matrix(*data.a.shape[:2]):
         return _by_factoring(data, rcond, method, refine, shards)
 
     fast, suitable, converged = _by_gram_matrix(data, rcond, shards)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import repair
+from jaxqr._core.control import repair
 from jaxqr._core.products import inner, matmul
 from jaxqr._core.scaling import eps, frobenius, nonzero, tiny
 from jaxqr._lstsq.problem import Problem

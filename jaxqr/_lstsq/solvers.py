@@ -11,9 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._core.cholesky import cholesky
-from jaxqr._core.lanes import adjoint, eye, is_tall, largest, nan_unless, repair, stored, total
+from jaxqr._core.control import nan_unless, repair, stored
+from jaxqr._core.lanes import adjoint, eye
 from jaxqr._core.products import inner, matmul
 from jaxqr._core.scaling import frobenius, norm, squared
+from jaxqr._core.sums import largest, total
+from jaxqr._core.thresholds import is_tall
 from jaxqr._core.triangular import solve_triangular
 from jaxqr._lstsq.deficient import Yardstick, solve_pivoted, solve_svd
 from jaxqr._lstsq.problem import Problem
@@ -43,6 +46,7 @@ def _with_identity(b: Array) -> Array:
 
 def _any_rank(method: str, a: Array, b: Array, yardstick: Yardstick) -> Solution:
     solved, rank = _ANY_RANK[method](a, _with_identity(b), yardstick)
+    solved = nan_unless(~jnp.isnan(yardstick.tolerance), solved)
     return Solution(solved[:, : b.shape[1]], solved[:, b.shape[1] :], rank)
 
 
@@ -65,12 +69,9 @@ def _triangle(problem: Problem, method: str) -> tuple[Array, Array]:
     """R and Qᴴb for the tall system [√ridge·L; √W A] x = [0; √W b]. Q is never formed."""
     a, b = problem.whiten(problem.a), problem.whiten(problem.b)
     m, n = a.shape[:2]
+    system = jnp.concatenate([a, b], axis=1)
     if is_tall(m, n) and method != "normal":
-        system = (
-            compress(a, b) if method == "auto" else tsqr_rows(jnp.concatenate([a, b], axis=1), n)
-        )
-    else:
-        system = jnp.concatenate([a, b], axis=1)
+        system = compress(a, b) if method == "auto" else tsqr_rows(system, n)
     if problem.shards.axis_name is not None:
         system = problem.shards.stack(triangularize(system, n)[1] if len(system) > n else system)
     if problem.ridge is not None:

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import adjoint, eye, nan_unless, pad, triu
+from jaxqr._core.control import nan_unless
+from jaxqr._core.lanes import adjoint, eye, pad, triu
 from jaxqr._core.operation import Operation
 from jaxqr._core.products import matmul, outer
 from jaxqr._core.scaling import is_finite

@@ -9,9 +9,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import index, put, repair, steps, stored, take, total, transpose
+from jaxqr._core.control import repair, stored
+from jaxqr._core.lanes import index, put, steps, take, transpose
 from jaxqr._core.products import matvec, vecmat
 from jaxqr._core.scaling import eps, norm, normalized, squared
+from jaxqr._core.sums import total
 from jaxqr._core.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
 

@@ -8,17 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import (
-    Index,
-    eye,
-    pad,
-    steps,
-    take,
-    transpose,
-    triu,
-    window,
-    with_diagonal,
-)
+from jaxqr._core.lanes import Index, eye, pad, steps, take, transpose, triu, window, with_diagonal
 from jaxqr._core.reflectors import Reflector, reflect, reflect_block, reflector
 
 

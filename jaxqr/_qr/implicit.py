@@ -12,7 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, eye, nan_unless, pad, transpose, triu
+from jaxqr._core.control import nan_unless
+from jaxqr._core.lanes import adjoint, eye, pad, transpose, triu
 from jaxqr._core.operation import Operation, Rule
 from jaxqr._core.products import inner, matmul, outer
 from jaxqr._core.reflectors import wy_triangle

@@ -7,22 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import (
-    argsort,
-    diagonal,
-    is_tall,
-    nan_unless,
-    permute_columns,
-    repair,
-    total,
-    triu,
-    window,
-    with_diagonal,
-)
+from jaxqr._core.control import nan_unless, repair
+from jaxqr._core.lanes import argsort, diagonal, permute_columns, triu, window, with_diagonal
 from jaxqr._core.operation import Operation, Rule
 from jaxqr._core.products import matmul
 from jaxqr._core.scaling import all_finite, column_sizes, normalized, scaled
 from jaxqr._core.shards import WHOLE, Shards
+from jaxqr._core.sums import total
+from jaxqr._core.thresholds import is_tall
 from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.factors import Algorithm, factorize, safe_exponents
 from jaxqr._qr.givens import givens

@@ -6,21 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import (
-    argsort,
-    index,
-    largest,
-    least,
-    permute_columns,
-    pick,
-    repair,
-    steps,
-    take,
-    total,
-    transpose,
-)
+from jaxqr._core.control import repair
+from jaxqr._core.lanes import argsort, index, permute_columns, steps, take, transpose
 from jaxqr._core.reflectors import Reflector, reflect, reflector
 from jaxqr._core.scaling import nonzero, norm
+from jaxqr._core.sums import largest, least, pick, total
 from jaxqr._qr.householder import upper_rows
 
 # Updating a norm by Pythagoras magnifies its error by the square of the factor it has shrunk by, so

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.lanes import diagonal, eye, index, largest, pick, select, stored, total, transpose
+from jaxqr._core.control import select, stored
+from jaxqr._core.lanes import diagonal, eye, index, transpose
 from jaxqr._core.reflectors import Reflector
 from jaxqr._core.scaling import eps, normalized, squared
+from jaxqr._core.sums import largest, pick, total
 from jaxqr._core.triangular import invert_triangular
 from jaxqr._qr.pivoted import triangularize_pivoted
 

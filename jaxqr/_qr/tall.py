@@ -15,20 +15,11 @@ from jax import Array
 
 from jaxqr._core import thresholds
 from jaxqr._core.cholesky import cholesky
-from jaxqr._core.lanes import (
-    argsort,
-    branch,
-    diagonal,
-    index,
-    largest,
-    permute_columns,
-    permute_rows,
-    stored,
-    total,
-    triu,
-)
+from jaxqr._core.control import branch, stored
+from jaxqr._core.lanes import argsort, diagonal, index, permute_columns, permute_rows, triu
 from jaxqr._core.products import inner, matmul, outer, row_blocks
 from jaxqr._core.scaling import divide, eps, norm, squared
+from jaxqr._core.sums import largest, total
 from jaxqr._core.triangular import invert_triangular
 from jaxqr._qr.factors import factorize
 from jaxqr._qr.householder import householder

@@ -43,7 +43,8 @@ def qr_update(q: ArrayLike, r: ArrayLike, u: ArrayLike, v: ArrayLike) -> QRResul
 
     >>> import jax.numpy as jnp, jaxqr
     >>> Q, R = jaxqr.qr(jnp.array([[3.0], [0.0]]))
-    >>> print(jnp.array_str(jaxqr.qr_update(Q, R, jnp.array([0.0, 4.0]), jnp.array([1.0])).R, precision=3))
+    >>> Q, R = jaxqr.qr_update(Q, R, jnp.array([0.0, 4.0]), jnp.array([1.0]))
+    >>> print(jnp.array_str(R, precision=3))
     [[5.]]
     """
     factors, m, n = _factors(q, r)

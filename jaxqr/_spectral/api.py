@@ -117,7 +117,8 @@ def eigh(a: ArrayLike) -> EigResult:
     V is unitary, and the largest entry of each column is real and positive.
 
     >>> import jax.numpy as jnp, jaxqr
-    >>> print(jnp.array_str(jaxqr.eigh(jnp.array([[2.0, 1.0], [1.0, 2.0]])).eigenvalues, precision=3))
+    >>> values, vectors = jaxqr.eigh(jnp.array([[2.0, 1.0], [1.0, 2.0]]))
+    >>> print(jnp.array_str(values, precision=3))
     [1. 3.]
     """
     return EigResult(*_eigen(a, hermitian=True, vectors=True))

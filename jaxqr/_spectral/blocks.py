@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, diagonal, index, pad, select, stored, triu, with_diagonal
+from jaxqr._core.control import select, stored
+from jaxqr._core.lanes import adjoint, diagonal, index, pad, triu, with_diagonal
 from jaxqr._core.rotations import Rotation, rotation
 from jaxqr._core.scaling import divide, magnitude, nonzero
 

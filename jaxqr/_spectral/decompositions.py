@@ -6,17 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
+from jaxqr._core.control import nan_unless, select, stored
 from jaxqr._core.lanes import (
     adjoint,
     argsort,
     diagonal,
-    largest,
-    nan_unless,
     permute_columns,
     permute_rows,
-    select,
-    stored,
-    total,
     with_diagonal,
 )
 from jaxqr._core.products import matmul
@@ -31,6 +27,7 @@ from jaxqr._core.scaling import (
     scaled,
     unit_exponent,
 )
+from jaxqr._core.sums import largest, total
 from jaxqr._qr.factors import safe_exponents
 from jaxqr._spectral import blocks, jacobi
 from jaxqr._spectral.balance import balance

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import index, largest, pad, stored
+from jaxqr._core.control import stored
+from jaxqr._core.lanes import index, pad
+from jaxqr._core.sums import largest
 
 State = TypeVar("State")
 

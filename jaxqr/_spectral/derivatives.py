@@ -16,18 +16,17 @@ from jaxqr._core.lanes import (
     diagonal,
     eye,
     index,
-    largest,
     pad,
     put,
     steps,
     take,
-    total,
     transpose,
     tril,
     with_diagonal,
 )
 from jaxqr._core.products import inner, matmul, matvec
 from jaxqr._core.scaling import column_sizes, eps, exponent, magnitude, scaled, unit_exponent
+from jaxqr._core.sums import largest, total
 from jaxqr._core.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
 from jaxqr._spectral import blocks

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import eye, index, pad, steps, stored, take, total, triu
+from jaxqr._core.control import stored
+from jaxqr._core.lanes import eye, index, pad, steps, take, triu
 from jaxqr._core.products import matvec, vecmat
 from jaxqr._core.reflectors import Reflector, reflector
+from jaxqr._core.sums import total
 from jaxqr._qr.householder import multiply_q, signs
 
 

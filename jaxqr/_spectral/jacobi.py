@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import eye, nan_unless, pad, select, stored, total, transpose
+from jaxqr._core.control import nan_unless, select, stored
+from jaxqr._core.lanes import eye, pad, transpose
 from jaxqr._core.rotations import Rotation
 from jaxqr._core.scaling import (
     eps,
@@ -20,6 +21,7 @@ from jaxqr._core.scaling import (
     squared,
     tiny,
 )
+from jaxqr._core.sums import total
 
 # Convergence is quadratic: after pivoted QR it takes about ten sweeps at any size.
 _MAX_SWEEPS = 40

@@ -3,18 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import (
-    adjoint,
-    argsort,
-    is_small,
-    largest,
-    nan_unless,
-    permute_columns,
-    permute_rows,
-    transpose,
-)
+from jaxqr._core.control import nan_unless
+from jaxqr._core.lanes import adjoint, argsort, permute_columns, permute_rows, transpose
 from jaxqr._core.products import matmul
 from jaxqr._core.scaling import all_finite, column_sizes, exponent, ldexp, norm
+from jaxqr._core.sums import largest
+from jaxqr._core.thresholds import is_small
 from jaxqr._qr.householder import householder, multiply_q
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._spectral.conventions import standard_phases

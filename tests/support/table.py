@@ -70,6 +70,7 @@ TABLE = {
     "pinv": Entry(jaxqr.pinv, (TALL,)),
     "project": Entry(jaxqr.project, (TALL, (5, 2))),
     "svd": Entry(jaxqr.svd, (TALL,)),
+    "svd wide": Entry(jaxqr.svd, (WIDE,)),
     "hessenberg": Entry(jaxqr.hessenberg, (SQUARE,)),
     "schur": Entry(jaxqr.schur, (SQUARE,)),
     "eig": Entry(jaxqr.eig, (SQUARE,)),
@@ -85,7 +86,7 @@ TABLE = {
 
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
-VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine"}
+VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide"}
 
 
 def entries(*, variants=True):
