@@ -110,3 +110,13 @@ def test_second_derivatives_and_batches(rng):
 def test_a_mesh_that_does_not_fit(rows, change, error, message):
     with pytest.raises(error, match=message):
         jaxqr.distributed.qr(np.ones((rows, 2)), **placement() | change)
+
+
+def test_plain_functions_accept_a_matrix_with_sharded_rows(rng):
+    a, where = dense(rng, (8, 3)), placement()
+
+    def everything(a):
+        q, r = jaxqr.qr(a, method="cgs")
+        return r, jaxqr.lstsq(a, a[:, 0]).x, jaxqr.qr_delete(q, r, 0)
+
+    assert_close(everything(*sharded(where, a)), everything(a))

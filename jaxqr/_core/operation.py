@@ -80,8 +80,13 @@ class _Call:
 
 @functools.lru_cache(maxsize=256)
 def _result_shapes(call: _Call, operands: Shapes) -> Shapes:
+    def run() -> (
+        Arrays
+    ):  # made in here, the operands are on the same mesh as the kernel's constants
+        return call.run(*(jnp.zeros(x.shape, x.dtype) for x in operands))
+
     with numpy_semantics():
-        return core_shapes(jax.eval_shape(call.run, *operands), 0)
+        return core_shapes(jax.eval_shape(run), 0)
 
 
 class _Pair(NamedTuple):

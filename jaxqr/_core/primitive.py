@@ -102,7 +102,10 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
         )(*operands)
 
     # A kernel starts its loops from constants, which do not vary over a mesh as its operands may.
-    plain = [ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in ctx.avals_in]
+    plain = [
+        ShapedArray(x.shape, x.dtype, sharding=x.sharding if explicit else None)
+        for x in ctx.avals_in
+    ]
     lowering = mlir.lower_fun(run_on_shards if explicit else run, multiple_results=True)
     return lowering(ctx.replace(avals_in=plain), *values)
 

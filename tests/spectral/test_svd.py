@@ -7,7 +7,7 @@ from tests.support import matrices, ratios
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import DTYPES, dense, eps, grid
 
-SHAPES = [(1, 1), (2, 3), (10, 5), (5, 10), (50, 50), (90, 41)]
+SHAPES = [(1, 1), (2, 3), (10, 5), (5, 10), (50, 50), (90, 41), (200, 200)]
 
 
 @pytest.mark.parametrize(
@@ -38,3 +38,11 @@ def test_derivatives_at_repeated_values():
 
     check_derivatives(invariant, (np.eye(2, 3),))
     assert_close(jax.grad(lambda a: invariant(a)[1])(np.eye(2, 3)), np.eye(2, 3))
+
+
+@pytest.mark.parametrize(("dtype",), grid(["float32", "complex128"], quick=[("float32",)]))
+def test_sign_matrices_with_zero_and_repeated_singular_values(rng, dtype):
+    a = (rng.integers(-1, 2, (20_000, 5, 5)) * (rng.random((20_000, 5, 5)) < 0.6)).astype(dtype)
+    u, s, vh = map(np.asarray, jaxqr.svd(a))
+    assert abs((u * s[:, None]) @ vh - a).max() < 100 * eps(dtype)
+    assert abs(s - np.linalg.svd(a, compute_uv=False)).max() < 100 * eps(dtype)

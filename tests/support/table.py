@@ -58,7 +58,7 @@ TABLE = {
         lambda a: jaxqr.qr_delete(*jaxqr.qr(a), 1, 1, "col"), (TALL,), may_be_empty=False
     ),
     "append_rows": Entry(jaxqr.append_rows, (SQUARE, (2, 4))),
-    "remove_rows": Entry(lambda r, rows: jaxqr.remove_rows(r, rows * 1e-4), (SQUARE, (2, 4))),
+    "remove_rows": Entry(lambda r, rows: jaxqr.remove_rows(r, rows / 10_000), (SQUARE, (2, 4))),
     "lstsq": Entry(jaxqr.lstsq, (TALL, (5, 2)), quick=True),
     "lstsq weights ridge": Entry(regularised, (TALL, (5, 2), (5, 1)), scaled=0),
     "lstsq wide weights ridge": Entry(regularised, (WIDE, (3, 2), (3, 1)), scaled=0),
