@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._core import thresholds
 from jaxqr._core.control import stored
-from jaxqr._core.lanes import index, put, steps, take
-from jaxqr._core.products import vecmat
+from jaxqr._core.lanes import adjoint, index, pad, put, steps, take, window
+from jaxqr._core.products import inner, vecmat
 from jaxqr._core.scaling import divide
+from jaxqr._core.triangular import solve_triangular
 
 
-def cholesky(gram: Array) -> Array:
-    """The upper triangle R with RᴴR = ``gram``, row by row; NaN unless it is positive definite."""
-
+def _by_rows(gram: Array) -> Array:
     def step(r: Array, j: Array) -> tuple[Array, None]:
         row = stored(take(gram, j) - vecmat(stored(take(r, j, 1).conj()), r))
         pivot = jnp.sqrt(take(row, j).real)
@@ -19,3 +19,20 @@ def cholesky(gram: Array) -> Array:
         return put(r, row[None], j), None
 
     return lax.scan(step, jnp.zeros_like(gram), steps(len(gram)))[0]
+
+
+def cholesky(gram: Array) -> Array:
+    """The upper triangle R with RᴴR = ``gram``; NaN unless that is positive definite."""
+    n, width = len(gram), thresholds.SMALL_SIDE
+    if n <= width:
+        return _by_rows(gram)
+    gram = pad(pad(gram, 0, -n % width), 0, -n % width, 1)
+    gram = jnp.where((index(gram, 0) == index(gram, 1)) & (index(gram, 0) >= n), 1, gram)
+
+    def step(r: Array, j: Array) -> tuple[Array, None]:
+        rows = window(gram, j, width) - inner(window(r, j, width, 1), r)
+        corner = _by_rows(window(rows, j, width, 1))
+        rows = put(solve_triangular(adjoint(corner), rows, lower=True), corner, j, 1)
+        return put(r, jnp.where(index(rows, 1) >= j, rows, 0), j), None
+
+    return lax.scan(step, jnp.zeros_like(gram), steps(len(gram) // width) * width)[0][:n, :n]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._core import thresholds
-from jaxqr._core.control import stored
 from jaxqr._core.lanes import put, window
 from jaxqr._core.thresholds import is_small
 
@@ -19,12 +18,27 @@ def batch_shape(operands: Sequence[Array | jax.core.ShapedArray], ndim: int) -> 
     return jnp.broadcast_shapes(*(x.shape[:ndim] for x in operands))
 
 
+def _in_memory_order(arrays: list[Array]) -> list[Array]:
+    """The same arrays, really stored with their last axis innermost.
+
+    XLA prefers to leave transposed data where it is and read it with a stride, which does not
+    vectorise. It cannot do that to the state of a loop, even of one that never runs.
+    """
+    never = lax.optimization_barrier(jnp.bool(False))
+    return lax.while_loop(
+        lambda s: s[0], lambda s: (~s[0], [x + x for x in s[1]]), (never, arrays)
+    )[1]
+
+
 def all_at_once(kernel: Kernel, operands: Sequence[Array], ndim: int) -> list[Array]:
     """Turn every batch axis into a lane axis. This suits an accelerator."""
     batch = batch_shape(operands, ndim)
     front, back = range(ndim), range(-ndim, 0)
     operands = [jnp.broadcast_to(x, batch + x.shape[ndim:]) for x in operands]
-    results = kernel(*(stored(jnp.moveaxis(x, front, back)) if ndim else x for x in operands))
+    operands = [jnp.moveaxis(x, front, back) for x in operands]
+    results = (
+        _in_memory_order(list(kernel(*_in_memory_order(operands)))) if ndim else kernel(*operands)
+    )
     return [jnp.moveaxis(y, back, front) for y in results]
 
 

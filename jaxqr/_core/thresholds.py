@@ -12,8 +12,8 @@ SMALL_ENTRIES = 2048
 # Lanes per tile on the CPU. LLVM unrolls a loop over fewer than 64 lanes instead of vectorising it,
 # and XLA splits an operation on a much larger tile between threads at a loss.
 MIN_LANES = 64
-MAX_LANES = 256
-TILE_ENTRIES = 8192
+MAX_LANES = 128
+TILE_ENTRIES = 4096
 
 # A batch shorter than this runs one matrix at a time: too few lanes would be in use. Unless the
 # matrices are tiny, so does any batch that does not fill a tile.
@@ -37,18 +37,11 @@ JACOBI_ORDER = 4
 
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32
+PANELS_BEFORE_DOUBLING = 24
 
-# A loop has fixed shapes, so a factorization runs in stages, each on a smaller trailing
-# matrix. More stages waste less arithmetic and take longer to compile. Each has at least
-# MIN_STAGE columns.
-STAGES = 4
-STAGES_IN_LANES = 2
-MIN_STAGE = 4
-
-# Least squares tries the Gram matrix first if A is not small, has this many rows per column, and no
-# more than this many columns. Otherwise the Cholesky factorization costs what the products save.
+# Least squares tries the Gram matrix first if A is not small and has this many rows per column.
+# With fewer, it is seldom well enough conditioned.
 GRAM_RATIO = 4
-GRAM_COLUMNS = 256
 
 # From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
 # too, and both fall back on a sketch and on TSQR.
@@ -80,4 +73,18 @@ def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
 
 def tries_gram_matrix(m: int, n: int) -> bool:
     """Whether least squares of this shape starts with the normal equations."""
-    return is_tall(m, n) or (m > SMALL_SIDE and m >= GRAM_RATIO * n and n <= GRAM_COLUMNS)
+    return is_tall(m, n) or (m > SMALL_SIDE and m >= GRAM_RATIO * n)
+
+
+def panel_width(columns: int) -> int:
+    return PANEL if columns < PANELS_BEFORE_DOUBLING * PANEL else 2 * PANEL
+
+
+def stage_count(columns: int, in_lanes: bool) -> int:
+    """A loop has fixed shapes, so a factorization runs in stages, each on a smaller matrix.
+
+    More stages waste less arithmetic and take longer to compile, the more so in lanes.
+    """
+    if in_lanes:
+        return columns if columns <= 4 else 2 + (columns >= 16)
+    return min(max(columns // 16, 1), 4)

@@ -24,9 +24,8 @@ def _stages(count: int, columns: Array) -> list[_Stage]:
     """A loop has fixed shapes, so the work goes in stages, each on a smaller trailing matrix."""
     n, m, *lanes = columns.shape
     blocked = max(m, n) > thresholds.SMALL_SIDE and n > thresholds.PANEL
-    width = thresholds.PANEL if blocked else 1
-    most = thresholds.STAGES_IN_LANES if lanes else thresholds.STAGES
-    stages = min(most, max(count // thresholds.MIN_STAGE, 1))
+    width = thresholds.panel_width(count) if blocked else 1
+    stages = thresholds.stage_count(count, bool(lanes))
     edges = sorted({count // width * i // stages * width for i in range(stages + 1)} | {count})
     return [_Stage(lo, hi, min(width, hi - lo)) for lo, hi in itertools.pairwise(edges)]
 

@@ -8,8 +8,20 @@ from tests.support import matrices, ratios
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import DTYPES, dense, grid
 
-SHAPES = [(1, 1), (2, 2), (3, 2), (2, 3), (10, 5), (5, 10), (50, 50), (65, 16), (65, 33), (40, 70)]
-QUICK = [((10, 5), "float32"), ((5, 10), "complex64"), ((65, 33), "complex128")]
+SHAPES = [
+    (1, 1),
+    (2, 2),
+    (3, 2),
+    (2, 3),
+    (10, 5),
+    (5, 10),
+    (50, 50),
+    (65, 16),
+    (65, 33),
+    (40, 70),
+    (300, 70),
+]
+QUICK = [((10, 5), "float32"), ((5, 10), "complex64"), ((300, 70), "complex128")]
 
 
 @pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True))

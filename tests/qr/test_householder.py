@@ -11,7 +11,7 @@ from tests.support.ratios import check_qr
 
 # The small sizes, then each side of the limits on written-out sums, lanes, panels and stages.
 SHAPES = [(1, 1), (2, 2), (3, 3), (5, 1), (1, 5), (10, 5), (5, 10), (50, 50)]
-SHAPES += [(64, 33), (65, 32), (65, 33), (40, 70), (200, 161)]
+SHAPES += [(64, 33), (65, 32), (65, 33), (40, 70), (200, 161), (800, 770)]
 QUICK = [((10, 5), dtype) for dtype in DTYPES] + [((65, 33), dtype) for dtype in DTYPES]
 QUICK += [((1, 1), "float32"), ((5, 10), "complex64"), ((200, 161), "float32")]
 
