@@ -48,7 +48,7 @@ def _fit_gradient(a: Array, b: Array) -> Any:
 
 
 _ROWS = (1_000_000, 10_000_000)
-_SIDES = (250, 500, 1000, 2000)
+_SIDES = (500, 1000, 2000)
 
 SERIES: dict[str, tuple[Callable[[int], Case], tuple[int, ...]]] = {
     "qr_update": (_edit(lambda q, r, u: jaxqr.qr_update(q, r, u, u)), _SIDES),

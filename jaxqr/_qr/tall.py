@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxqr._core import thresholds
 from jaxqr._core.cholesky import cholesky
-from jaxqr._core.control import branch, stored
+from jaxqr._core.control import branch, repair, stored
 from jaxqr._core.lanes import argsort, diagonal, index, permute_columns, permute_rows, triu
 from jaxqr._core.products import inner, matmul, outer, row_blocks
 from jaxqr._core.scaling import divide, eps, norm, squared
@@ -93,11 +93,8 @@ def _precondition(a: Array) -> tuple[Array, Array, Array, Array]:
 def compress(a: Array, rhs: Array) -> Array:
     """The n rows Qᴴ [A rhs], for a Q whose orthonormal columns span those of A."""
     b, z, m, ok = _precondition(a)
-    return branch(
-        ok,
-        lambda: jnp.concatenate([m, inner(z, inner(b, rhs))], axis=1),
-        lambda: tsqr_rows(jnp.concatenate([a, rhs], axis=1), len(m)),
-    )
+    rows = jnp.concatenate([m, inner(z, inner(b, rhs))], axis=1)
+    return repair(~ok, lambda: tsqr_rows(jnp.concatenate([a, rhs], axis=1), len(m)), rows)
 
 
 def _preconditioned_qr(a: Array) -> tuple[Array, Array]:
