@@ -21,7 +21,7 @@ def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -
 
 def row_blocks(a: Array, usual: int) -> Array:
     """A split into blocks of about ``usual`` rows. A size that divides the rows saves a copy."""
-    sizes = sorted(range(usual // 2, 2 * usual), key=lambda size: abs(size - usual))
+    sizes = sorted(range(usual // 2 + 1, 2 * usual), key=lambda size: abs(size - usual))
     size = next((size for size in sizes if len(a) % size == 0), usual)
     return pad(a, 0, -len(a) % size).reshape(-1, size, *a.shape[1:])
 

@@ -10,12 +10,13 @@ There are three attempts, and the first two check themselves on n by n matrices:
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._core import thresholds
 from jaxqr._core.cholesky import cholesky
-from jaxqr._core.control import branch, repair, stored
+from jaxqr._core.control import branch, repair
 from jaxqr._core.lanes import argsort, diagonal, index, permute_columns, permute_rows, triu
 from jaxqr._core.products import inner, matmul, outer, row_blocks
 from jaxqr._core.scaling import divide, eps, norm, squared
@@ -65,13 +66,14 @@ def _growth(r: Array, z: Array) -> Array:
 
 
 def _sketch(a: Array) -> Array:
-    """A few sums of rows of A, with scrambled signs. They keep ‖A x‖ about the same for every x."""
-    blocks = row_blocks(a, max(thresholds.SUMMED_ROWS, thresholds.TALL_RATIO * a.shape[1]))
+    """Sums of blocks of rows of A, with scrambled signs. They keep each ‖A x‖ about the same."""
+    count = max(thresholds.SUMMED_ROWS, thresholds.TALL_RATIO * a.shape[1])
+    blocks = row_blocks(a, len(a) // count)
     bits = (index(blocks, 0) * blocks.shape[1] + index(blocks, 1)).astype(jnp.uint32)
     for _ in range(2):  # multiplicative hashing, by 2³² over the golden ratio
         bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)
-    signs = stored(jnp.where(bits >> 31, -1, 1).astype(a.real.dtype))
-    return (signs * blocks).sum(0)
+    signs = jnp.broadcast_to(jnp.where(bits >> 31, -1, 1), blocks[:, :, :1].shape).astype(a.dtype)
+    return jax.vmap(inner)(signs, blocks)[:, 0]
 
 
 def _precondition(a: Array) -> tuple[Array, Array, Array, Array]:

@@ -85,6 +85,7 @@ def test_value_and_gradient_at_any_scale(rng, shape, s, t):
     assert_close((value * s / t, (a_bar * s * s / t, b_bar * s)), both(a, b), 1e-4)
 
 
+@pytest.mark.wide
 def test_derivative_is_accurate_when_ill_conditioned(rng):
     """Scaling A by 1 + t scales x by 1/(1 + t); the plain semi-normal equations lose this."""
     a, b = matrices.conditioned(rng, (20, 6), 1e9), dense(rng, (20,))

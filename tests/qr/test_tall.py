@@ -71,6 +71,7 @@ def test_each_attempt_is_taken_and_refused(rng):
     assert [sum(map(int, jax.jit(passes)(x))) for x in a] == [3, 2, 1, 0]
 
 
+@pytest.mark.wide
 def test_long_float32_problems_keep_their_rank(rng):
     m = 131072
     alternating = np.tile(np.float32([[1, 9], [1, 11]]), (m // 2, 1))

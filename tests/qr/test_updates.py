@@ -86,6 +86,7 @@ def test_ten_thousand_rows_in_a_scan(rng, dtype):
     assert_close(jaxqr.remove_rows(r, a[:100]), jaxqr.qr(a[100:], "r"), 1e-12)
 
 
+@pytest.mark.wide
 def test_gradient_through_a_scan_from_zeros(rng):
     def final(a):
         return jax.lax.scan(lambda r, row: (jaxqr.append_rows(r, row), None), jnp.zeros((3, 3)), a)[

@@ -35,6 +35,7 @@ def test_generated_matrices(rng, name, n, dtype):
         check(*member)
 
 
+@pytest.mark.wide
 def test_complex_output_and_values_alone(rng):
     types = matrices.eigenvalue_types(rng, 5, "float64")
     a = matrices.stack(types, "float64")

@@ -75,7 +75,7 @@ TABLE = {
     "schur": Entry(jaxqr.schur, (SQUARE,)),
     "eig": Entry(jaxqr.eig, (SQUARE,)),
     "eigvals": Entry(jaxqr.eigvals, (SQUARE,)),
-    "eigh": Entry(jaxqr.eigh, (SQUARE,), quick=True),
+    "eigh": Entry(jaxqr.eigh, (SQUARE,)),
     "eigvalsh": Entry(jaxqr.eigvalsh, (SQUARE,)),
     "qr_iteration": Entry(
         lambda a: jaxqr.qr_iteration(a + jnp.swapaxes(a, 0 if a.ndim < 2 else -2, -1).conj())[:2],
