@@ -14,7 +14,6 @@ from jaxqr._qr.api import (
     qr_factor,
     qr_pivoted,
 )
-from jaxqr._qr.update_api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
 from jaxqr._spectral.api import (
     EigResult,
     HessenbergResult,
@@ -30,6 +29,7 @@ from jaxqr._spectral.api import (
     schur,
     svd,
 )
+from jaxqr._update.api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
 
 __all__ = [
     "EigResult",

@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxqr._core import arguments
-from jaxqr._core.shards import Shards
+from jaxqr._lanes.shards import Shards
 from jaxqr._lstsq import operations as lstsq_operations
 from jaxqr._lstsq.api import LstsqResult, as_solution, check_parameters, check_system
-from jaxqr._qr import operations as qr_operations
+from jaxqr._qr import factorizations
 from jaxqr._qr.api import QRResult, as_result
+from jaxqr._transform import arguments
 
 __all__ = ["lstsq", "qr"]
 
@@ -103,7 +103,7 @@ def qr(a: ArrayLike, mode: str = "reduced", *, mesh: Mesh, axis_name: AxisName) 
 
 def _qr(a: Array, mode: str, mesh: Mesh, axis_name: AxisName) -> Sequence[Array]:
     def local(a: Array, shards: Shards) -> Sequence[Array]:
-        return qr_operations.qr_of_shards(a, mode, shards)
+        return factorizations.qr_of_shards(a, mode, shards)
 
     return _on_shards(
         local, [a], [True], [False] if mode == "r" else [True, False], mesh, axis_name

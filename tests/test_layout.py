@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxqr"
-LAYERS = ["_core", "_qr", "_spectral", "_lstsq", "distributed.py", "__init__.py"]
+LAYERS = ["_lanes", "_transform", "_qr", "_update", "_spectral", "_lstsq"]
+LAYERS += ["distributed.py", "__init__.py"]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 

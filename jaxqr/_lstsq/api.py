@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._core import arguments
 from jaxqr._lstsq import operations
 from jaxqr._lstsq.solvers import METHODS
 from jaxqr._qr.api import QRFactor, factor_operands
+from jaxqr._transform import arguments
 
 
 class LstsqResult(NamedTuple):

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.lanes import adjoint, argsort, eye, index, permute_columns, permute_rows
-from jaxqr._core.products import inner
-from jaxqr._core.scaling import divide, eps, nonzero, tiny
-from jaxqr._core.sums import largest, least, total
-from jaxqr._core.triangular import solve_triangular
+from jaxqr._lanes.indexing import adjoint, argsort, eye, index, permute_columns, permute_rows
+from jaxqr._lanes.products import inner
+from jaxqr._lanes.scaling import divide, eps, nonzero, tiny
+from jaxqr._lanes.sums import largest, least, total
+from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.householder import multiply_q, multiply_q_adjoint
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import cutoff, noise_level, regular_block, reveal_rank

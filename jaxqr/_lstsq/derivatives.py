@@ -16,17 +16,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, transpose
-from jaxqr._core.operation import Rule
-from jaxqr._core.products import inner, matmul, outer
-from jaxqr._core.scaling import ldexp, real_inner, scaled, squared, unit_exponent
-from jaxqr._core.shards import Shards
-from jaxqr._core.sums import total
-from jaxqr._core.thresholds import tries_gram_matrix
+from jaxqr._lanes.indexing import adjoint, transpose
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import ldexp, real_inner, scaled, squared, unit_exponent
+from jaxqr._lanes.shards import Shards
+from jaxqr._lanes.sums import total
+from jaxqr._lanes.thresholds import tries_gram_matrix
 from jaxqr._lstsq.fit import Fit
 from jaxqr._lstsq.inverse import GramInverse, Inverse, kept_inverse
 from jaxqr._lstsq.problem import Data, Problem, Units
 from jaxqr._lstsq.solvers import solve_tall
+from jaxqr._transform.operation import Rule
 
 MakeInverse = Callable[[Problem, Array, Array, Array | None], Inverse]
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import nan_unless, repair, select
-from jaxqr._core.lanes import eye, zeros
-from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import eps, frobenius, ldexp, magnitude, norm, real_inner
-from jaxqr._core.shards import Shards
-from jaxqr._core.sums import largest
-from jaxqr._core.thresholds import tries_gram_matrix
+from jaxqr._lanes.choices import nan_unless, repair, select
+from jaxqr._lanes.indexing import eye, zeros
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import eps, frobenius, ldexp, magnitude, norm, real_inner
+from jaxqr._lanes.shards import Shards
+from jaxqr._lanes.sums import largest
+from jaxqr._lanes.thresholds import tries_gram_matrix
 from jaxqr._lstsq import refinement
 from jaxqr._lstsq.inverse import GramInverse, kept_inverse
 from jaxqr._lstsq.problem import Data, Problem, Units

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import repair
-from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import eps, frobenius, nonzero, tiny
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import eps, frobenius, nonzero, tiny
 from jaxqr._lstsq.problem import Problem
 
 # With Z from an orthogonal factorization, each correction multiplies the error κ²·eps of the

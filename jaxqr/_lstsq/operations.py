@@ -7,20 +7,20 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import nan_unless
-from jaxqr._core.lanes import eye
-from jaxqr._core.operation import Operation, Rule
-from jaxqr._core.products import matmul, outer
-from jaxqr._core.scaling import column_sizes, exponent, scaled, squared
-from jaxqr._core.shards import WHOLE, Shards
-from jaxqr._core.sums import largest
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import eye
+from jaxqr._lanes.products import matmul, outer
+from jaxqr._lanes.scaling import column_sizes, exponent, scaled, squared
+from jaxqr._lanes.shards import WHOLE, Shards
+from jaxqr._lanes.sums import largest
 from jaxqr._lstsq.derivatives import lstsq_rule, pinv_jvp
 from jaxqr._lstsq.fit import FOLLOW_B, fit
 from jaxqr._lstsq.problem import Data, Units
 from jaxqr._lstsq.solvers import solve
 from jaxqr._lstsq.substitution import substitute
 from jaxqr._qr import implicit
-from jaxqr._qr.operations import reduced_factors
+from jaxqr._qr.factorizations import reduced_factors
+from jaxqr._transform.operation import Operation, Rule
 
 
 def lstsq(

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import stored
-from jaxqr._core.products import matmul
-from jaxqr._core.scaling import all_finite, column_sizes, exponent, ldexp, power_of_two, scaled
-from jaxqr._core.shards import WHOLE, Shards
-from jaxqr._core.sums import largest, least
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.scaling import all_finite, column_sizes, exponent, ldexp, power_of_two, scaled
+from jaxqr._lanes.shards import WHOLE, Shards
+from jaxqr._lanes.sums import largest, least
 
 
 class Data(NamedTuple):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import doubled
-from jaxqr._core.control import select
-from jaxqr._core.doubled import Doubled
-from jaxqr._core.lanes import adjoint
-from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import eps, magnitude
-from jaxqr._core.sums import largest
+from jaxqr._lanes import doubled
+from jaxqr._lanes.choices import select
+from jaxqr._lanes.doubled import Doubled
+from jaxqr._lanes.indexing import adjoint
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import eps, magnitude
+from jaxqr._lanes.sums import largest
 from jaxqr._lstsq.inverse import Inverse
 
 # Each step gains about −log₁₀(κ·eps) digits, so this is enough wherever a step gains two.

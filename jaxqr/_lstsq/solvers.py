@@ -10,16 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.cholesky import cholesky
-from jaxqr._core.control import nan_unless, repair, stored
-from jaxqr._core.lanes import adjoint, eye
-from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import frobenius, norm, squared
-from jaxqr._core.sums import largest, total
-from jaxqr._core.thresholds import is_tall
-from jaxqr._core.triangular import solve_triangular
+from jaxqr._lanes.choices import nan_unless, repair, stored
+from jaxqr._lanes.indexing import adjoint, eye
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import frobenius, norm, squared
+from jaxqr._lanes.sums import largest, total
+from jaxqr._lanes.thresholds import is_tall
+from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._lstsq.deficient import Yardstick, solve_pivoted, solve_svd
 from jaxqr._lstsq.problem import Problem
+from jaxqr._qr.cholesky import cholesky
 from jaxqr._qr.householder import multiply_q, triangularize
 from jaxqr._qr.rank import independence, noise_level
 from jaxqr._qr.tall import compress

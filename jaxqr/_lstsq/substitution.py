@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import triu
-from jaxqr._core.operation import Operation, Rule
-from jaxqr._core.products import matmul
-from jaxqr._core.scaling import column_sizes, exponent, ldexp, scaled
-from jaxqr._core.triangular import solve_triangular
+from jaxqr._lanes.indexing import triu
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, scaled
+from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.rank import noise_level
+from jaxqr._transform.operation import Operation, Rule
 
 
 def _solve(r: Array, c: Array, independence: Array) -> tuple[Array]:

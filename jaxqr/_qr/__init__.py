@@ -1,1 +1,1 @@
-"""QR factorization: kernels, updates and their derivatives."""
+"""QR factorization: reflectors, rotations, each algorithm, rank and the derivatives."""

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, overload
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._core import arguments
-from jaxqr._qr import implicit, operations
+from jaxqr._qr import factorizations, implicit
+from jaxqr._transform import arguments
 
 Mode = Literal["reduced", "complete"]
 Method = Literal["auto", "householder", "givens", "cgs", "mgs", "cgs2", "tsqr"]
@@ -68,9 +68,9 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult
      [0.    4.243]]
     """
     arguments.option("mode", mode, (*_MODES, "r"))
-    arguments.option("method", method, operations.METHODS)
+    arguments.option("method", method, factorizations.METHODS)
     a = arguments.matrix("a", a)
-    return as_result(arguments.call(operations.qr, {"a": a}, mode=mode, method=method))
+    return as_result(arguments.call(factorizations.qr, {"a": a}, mode=mode, method=method))
 
 
 def lq(a: ArrayLike, mode: Mode = "reduced") -> LQResult:
@@ -87,7 +87,7 @@ def lq(a: ArrayLike, mode: Mode = "reduced") -> LQResult:
 
 
 def _lq(a: Array, mode: str) -> LQResult:
-    q, r = operations.qr(a.conj().T, mode, "auto")
+    q, r = factorizations.qr(a.conj().T, mode, "auto")
     return LQResult(r.conj().T, q.conj().T)
 
 
@@ -109,7 +109,7 @@ def qr_banded(a: ArrayLike, subdiagonals: int, mode: str = "reduced") -> QRResul
     subdiagonals = arguments.integer("subdiagonals", subdiagonals, 0)
     a = arguments.matrix("a", a)
     return as_result(
-        arguments.call(operations.qr_banded, {"a": a}, subdiagonals=subdiagonals, mode=mode)
+        arguments.call(factorizations.qr_banded, {"a": a}, subdiagonals=subdiagonals, mode=mode)
     )
 
 
@@ -131,7 +131,7 @@ def qr_pivoted(
     """
     arguments.option("mode", mode, _MODES)
     matrices, scalars = {"a": arguments.matrix("a", a)}, {"rcond": arguments.real("rcond", rcond)}
-    return PivotedQRResult(*arguments.call(operations.qr_pivoted, matrices, scalars, mode=mode))
+    return PivotedQRResult(*arguments.call(factorizations.qr_pivoted, matrices, scalars, mode=mode))
 
 
 def qr_factor(a: ArrayLike) -> QRFactor:

@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import adjoint, diagonal, eye, index, pad, tril
-from jaxqr._core.operation import Rule
-from jaxqr._core.products import matmul, outer
-from jaxqr._core.scaling import column_sizes, eps, exponent, scaled, squared
-from jaxqr._core.shards import WHOLE, Shards
-from jaxqr._core.sums import total
-from jaxqr._core.triangular import invert_triangular
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
+from jaxqr._lanes.products import matmul, outer
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared
+from jaxqr._lanes.shards import WHOLE, Shards
+from jaxqr._lanes.sums import total
+from jaxqr._lanes.triangular import invert_triangular
+from jaxqr._transform.operation import Rule
 
 
 class Triangle(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import nan_unless
-from jaxqr._core.lanes import diagonal, triu, with_diagonal
-from jaxqr._core.scaling import all_finite, column_sizes, exponent, phase, scaled
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import diagonal, triu, with_diagonal
+from jaxqr._lanes.scaling import all_finite, column_sizes, exponent, phase, scaled
 
 Algorithm = Callable[[Array], tuple[Array, Array]]
 

@@ -12,9 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import diagonal, eye, index, pad, put, steps, window
-from jaxqr._core.rotations import Rotation, rotation
+from jaxqr._lanes.indexing import diagonal, eye, index, pad, put, steps, window
 from jaxqr._qr.factors import positive_diagonal
+from jaxqr._qr.rotations import Rotation, rotation
 
 Stage = Callable[[Array, Array, Any], tuple[Rotation, Any]]
 

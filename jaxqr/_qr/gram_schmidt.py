@@ -9,12 +9,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import repair, stored
-from jaxqr._core.lanes import index, put, steps, take, transpose
-from jaxqr._core.products import matvec, vecmat
-from jaxqr._core.scaling import eps, norm, normalized, squared
-from jaxqr._core.sums import total
-from jaxqr._core.triangular import solve_triangular
+from jaxqr._lanes.choices import repair, stored
+from jaxqr._lanes.indexing import index, put, steps, take, transpose
+from jaxqr._lanes.products import matvec, vecmat
+from jaxqr._lanes.scaling import eps, norm, normalized, squared
+from jaxqr._lanes.sums import total
+from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
 
 

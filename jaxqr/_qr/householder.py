@@ -7,9 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.lanes import Index, eye, pad, steps, take, transpose, triu, window, with_diagonal
-from jaxqr._core.reflectors import Reflector, reflect, reflect_block, reflector
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.indexing import (
+    Index,
+    eye,
+    pad,
+    steps,
+    take,
+    transpose,
+    triu,
+    window,
+    with_diagonal,
+)
+from jaxqr._qr.reflectors import Reflector, reflect, reflect_block, reflector
 
 
 class _Stage(NamedTuple):

@@ -12,17 +12,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import nan_unless
-from jaxqr._core.lanes import adjoint, eye, pad, transpose, triu
-from jaxqr._core.operation import Operation, Rule
-from jaxqr._core.products import inner, matmul, outer
-from jaxqr._core.reflectors import wy_triangle
-from jaxqr._core.scaling import all_finite, column_sizes, scaled
-from jaxqr._core.triangular import invert_triangular
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import adjoint, eye, pad, transpose, triu
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import all_finite, column_sizes, scaled
+from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr import derivatives
 from jaxqr._qr.factors import safe_exponents
 from jaxqr._qr.householder import signs, triangularize
 from jaxqr._qr.rank import unit_independence
+from jaxqr._qr.reflectors import wy_triangle
+from jaxqr._transform.operation import Operation, Rule
 
 
 def _factor(a: Array) -> tuple[Array, ...]:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import repair
-from jaxqr._core.lanes import argsort, index, permute_columns, steps, take, transpose
-from jaxqr._core.reflectors import Reflector, reflect, reflector
-from jaxqr._core.scaling import nonzero, norm
-from jaxqr._core.sums import largest, least, pick, total
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.indexing import argsort, index, permute_columns, steps, take, transpose
+from jaxqr._lanes.scaling import nonzero, norm
+from jaxqr._lanes.sums import largest, least, pick, total
 from jaxqr._qr.householder import upper_rows
+from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
 # Updating a norm by Pythagoras magnifies its error by the square of the factor it has shrunk by, so
 # past this factor it is computed afresh (after Drmač and Bujanović, LAPACK Working Note 176).

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.control import select, stored
-from jaxqr._core.lanes import diagonal, eye, index, transpose
-from jaxqr._core.reflectors import Reflector
-from jaxqr._core.scaling import eps, normalized, squared
-from jaxqr._core.sums import largest, pick, total
-from jaxqr._core.triangular import invert_triangular
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.indexing import diagonal, eye, index, transpose
+from jaxqr._lanes.scaling import eps, normalized, squared
+from jaxqr._lanes.sums import largest, pick, total
+from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr.pivoted import triangularize_pivoted
+from jaxqr._qr.reflectors import Reflector
 
 # Each round removes one dependency that pivoting missed; even one takes a contrived matrix.
 _MAX_ROUNDS = 8

@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core import thresholds
-from jaxqr._core.cholesky import cholesky
-from jaxqr._core.control import branch, repair
-from jaxqr._core.lanes import argsort, diagonal, index, permute_columns, permute_rows, triu
-from jaxqr._core.products import inner, matmul, outer, row_blocks
-from jaxqr._core.scaling import divide, eps, norm, squared
-from jaxqr._core.sums import largest, total
-from jaxqr._core.triangular import invert_triangular
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.choices import branch, repair
+from jaxqr._lanes.indexing import argsort, diagonal, index, permute_columns, permute_rows, triu
+from jaxqr._lanes.products import inner, matmul, outer, row_blocks
+from jaxqr._lanes.scaling import divide, eps, norm, squared
+from jaxqr._lanes.sums import largest, total
+from jaxqr._lanes.triangular import invert_triangular
+from jaxqr._qr.cholesky import cholesky
 from jaxqr._qr.factors import factorize
 from jaxqr._qr.householder import householder
 from jaxqr._qr.pivoted import triangularize_pivoted

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._core import arguments
-from jaxqr._spectral import operations
+from jaxqr._spectral import problems
 from jaxqr._spectral.iteration import SHIFTS
+from jaxqr._transform import arguments
 
 
 class SVDResult(NamedTuple):
@@ -51,7 +51,7 @@ def svd(a: ArrayLike) -> SVDResult:
     >>> print(jaxqr.svd(jnp.array([[0.0, 2.0], [3.0, 0.0]])).S)
     [3. 2.]
     """
-    return SVDResult(*arguments.call(operations.svd, {"a": arguments.matrix("a", a)}))
+    return SVDResult(*arguments.call(problems.svd, {"a": arguments.matrix("a", a)}))
 
 
 def hessenberg(a: ArrayLike) -> HessenbergResult:
@@ -64,7 +64,7 @@ def hessenberg(a: ArrayLike) -> HessenbergResult:
     >>> print(H[:, 0])
     [1. 5. 0.]
     """
-    return HessenbergResult(*arguments.call(operations.hessenberg, {"a": arguments.square("a", a)}))
+    return HessenbergResult(*arguments.call(problems.hessenberg, {"a": arguments.square("a", a)}))
 
 
 def schur(a: ArrayLike, output: Literal["real", "complex"] = "real") -> SchurResult:
@@ -80,12 +80,12 @@ def schur(a: ArrayLike, output: Literal["real", "complex"] = "real") -> SchurRes
     """
     arguments.option("output", output, ("real", "complex"))
     matrices = {"a": arguments.square("a", a)}
-    return SchurResult(*arguments.call(operations.schur, matrices, output=output))
+    return SchurResult(*arguments.call(problems.schur, matrices, output=output))
 
 
 def _eigen(a: ArrayLike, *, hermitian: bool, vectors: bool) -> Sequence[Array]:
     matrices = {"a": arguments.square("a", a)}
-    return arguments.call(operations.eigen, matrices, hermitian=hermitian, vectors=vectors)
+    return arguments.call(problems.eigen, matrices, hermitian=hermitian, vectors=vectors)
 
 
 def eig(a: ArrayLike) -> EigResult:
@@ -172,5 +172,5 @@ def qr_iteration(
         "tol": arguments.real("tol", tol),
         "max_iterations": arguments.real("max_iterations", max_iterations),
     }
-    results = arguments.call(operations.qr_iteration, {"a": a}, reals, shift=shift, deflate=deflate)
+    results = arguments.call(problems.qr_iteration, {"a": a}, reals, shift=shift, deflate=deflate)
     return QRIterationResult(*results)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import repair, stored
-from jaxqr._core.lanes import argsort, index, permute_columns, permute_rows, transpose
-from jaxqr._core.scaling import exponent, is_finite, ldexp, norm
-from jaxqr._core.sums import largest
+from jaxqr._lanes.choices import repair, stored
+from jaxqr._lanes.indexing import argsort, index, permute_columns, permute_rows, transpose
+from jaxqr._lanes.scaling import exponent, is_finite, ldexp, norm
+from jaxqr._lanes.sums import largest
 
 # Any scaling is valid, so stopping early can cost accuracy but never correctness.
 _MAX_ROUNDS = 100

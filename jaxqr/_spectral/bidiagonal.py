@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import select, stored
-from jaxqr._core.lanes import eye, index, pad, put, steps, take, transpose, window
-from jaxqr._core.products import vecmat
-from jaxqr._core.reflectors import Reflector, reflect, reflector
-from jaxqr._core.rotations import rotation
-from jaxqr._core.scaling import eps, nonzero, phase, tiny
-from jaxqr._core.sums import largest, least, pick
+from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.indexing import eye, index, pad, put, steps, take, transpose, window
+from jaxqr._lanes.products import vecmat
+from jaxqr._lanes.scaling import eps, nonzero, phase, tiny
+from jaxqr._lanes.sums import largest, least, pick
 from jaxqr._qr.householder import multiply_q
+from jaxqr._qr.reflectors import Reflector, reflect, reflector
+from jaxqr._qr.rotations import rotation
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import select, stored
-from jaxqr._core.lanes import adjoint, diagonal, index, pad, triu, with_diagonal
-from jaxqr._core.rotations import Rotation, rotation
-from jaxqr._core.scaling import divide, magnitude, nonzero
+from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.indexing import adjoint, diagonal, index, pad, triu, with_diagonal
+from jaxqr._lanes.scaling import divide, magnitude, nonzero
+from jaxqr._qr.rotations import Rotation, rotation
 
 
 class Pair(NamedTuple):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import index
-from jaxqr._core.scaling import eps, nonzero, phase, squared
-from jaxqr._core.sums import largest, least, total
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import index
+from jaxqr._lanes.scaling import eps, nonzero, phase, squared
+from jaxqr._lanes.sums import largest, least, total
 
 
 def leading_entries(vectors: Array) -> Array:

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.control import nan_unless, select, stored
-from jaxqr._core.lanes import (
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.choices import nan_unless, select, stored
+from jaxqr._lanes.indexing import (
     adjoint,
     argsort,
     diagonal,
@@ -15,8 +15,8 @@ from jaxqr._core.lanes import (
     permute_rows,
     with_diagonal,
 )
-from jaxqr._core.products import matmul
-from jaxqr._core.scaling import (
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.scaling import (
     all_finite,
     column_sizes,
     eps,
@@ -27,7 +27,7 @@ from jaxqr._core.scaling import (
     scaled,
     unit_exponent,
 )
-from jaxqr._core.sums import largest, total
+from jaxqr._lanes.sums import largest, total
 from jaxqr._qr.factors import safe_exponents
 from jaxqr._spectral import blocks, jacobi
 from jaxqr._spectral.balance import balance

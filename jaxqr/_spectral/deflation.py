@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import index, pad
-from jaxqr._core.sums import largest
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import index, pad
+from jaxqr._lanes.sums import largest
 
 State = TypeVar("State")
 

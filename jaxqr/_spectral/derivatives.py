@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import (
+from jaxqr._lanes.indexing import (
     adjoint,
     diagonal,
     eye,
@@ -24,10 +24,10 @@ from jaxqr._core.lanes import (
     tril,
     with_diagonal,
 )
-from jaxqr._core.products import inner, matmul, matvec
-from jaxqr._core.scaling import column_sizes, eps, exponent, magnitude, scaled, unit_exponent
-from jaxqr._core.sums import largest, total
-from jaxqr._core.triangular import solve_triangular
+from jaxqr._lanes.products import inner, matmul, matvec
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, magnitude, scaled, unit_exponent
+from jaxqr._lanes.sums import largest, total
+from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
 from jaxqr._spectral import blocks
 from jaxqr._spectral.conventions import phase_drift

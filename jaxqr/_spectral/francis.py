@@ -6,12 +6,12 @@ A real matrix takes Francis's double shifts and stays real; a complex one takes 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import select, stored
-from jaxqr._core.lanes import adjoint, index, pad, put, take, triu, window
-from jaxqr._core.products import vecmat
-from jaxqr._core.reflectors import Reflector, reflector
-from jaxqr._core.scaling import column_sizes, eps, magnitude, nonzero, tiny
-from jaxqr._core.sums import largest, pick
+from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.indexing import adjoint, index, pad, put, take, triu, window
+from jaxqr._lanes.products import vecmat
+from jaxqr._lanes.scaling import column_sizes, eps, magnitude, nonzero, tiny
+from jaxqr._lanes.sums import largest, pick
+from jaxqr._qr.reflectors import Reflector, reflector
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair, standardize
 from jaxqr._spectral.deflation import Block

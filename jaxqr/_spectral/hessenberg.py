@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import eye, index, pad, steps, take, triu
-from jaxqr._core.products import matvec, vecmat
-from jaxqr._core.reflectors import Reflector, reflector
-from jaxqr._core.sums import total
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import eye, index, pad, steps, take, triu
+from jaxqr._lanes.products import matvec, vecmat
+from jaxqr._lanes.sums import total
 from jaxqr._qr.householder import multiply_q, signs
+from jaxqr._qr.reflectors import Reflector, reflector
 
 
 def reduce_to_hessenberg(a: Array, vectors: bool = True) -> tuple[Array, Array]:

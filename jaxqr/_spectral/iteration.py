@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import nan_unless, select
-from jaxqr._core.lanes import eye, index, pad, transpose, tril, triu
-from jaxqr._core.products import inner, matmul
-from jaxqr._core.scaling import eps, magnitude, norm, scaled
-from jaxqr._core.sums import largest, pick
+from jaxqr._lanes.choices import nan_unless, select
+from jaxqr._lanes.indexing import eye, index, pad, transpose, tril, triu
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import eps, magnitude, norm, scaled
+from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.householder import householder
 from jaxqr._spectral.blocks import Pair, standardize
 from jaxqr._spectral.decompositions import prepare, standard_schur

@@ -7,10 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import select, stored
-from jaxqr._core.lanes import eye
-from jaxqr._core.rotations import Rotation
-from jaxqr._core.scaling import (
+from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.indexing import eye
+from jaxqr._lanes.scaling import (
     eps,
     exponent,
     magnitude,
@@ -19,6 +18,7 @@ from jaxqr._core.scaling import (
     power_of_two,
     tiny,
 )
+from jaxqr._qr.rotations import Rotation
 
 # Convergence is quadratic, so a handful of sweeps is usual.
 _MAX_SWEEPS = 40

@@ -5,11 +5,11 @@ Pivoting puts the large entries first, which keeps the small singular values of 
 
 from jax import Array
 
-from jaxqr._core.control import nan_unless
-from jaxqr._core.lanes import adjoint, argsort, permute_columns, permute_rows
-from jaxqr._core.products import matmul
-from jaxqr._core.scaling import scaled
-from jaxqr._core.thresholds import is_small
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import adjoint, argsort, permute_columns, permute_rows
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.scaling import scaled
+from jaxqr._lanes.thresholds import is_small
 from jaxqr._qr.householder import householder, multiply_q
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._spectral.bidiagonal import golub_kahan

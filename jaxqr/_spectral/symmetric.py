@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import pad, put, take, transpose, window
-from jaxqr._core.rotations import rotation
-from jaxqr._core.scaling import eps, tiny
-from jaxqr._core.sums import largest, pick
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import pad, put, take, transpose, window
+from jaxqr._lanes.scaling import eps, tiny
+from jaxqr._lanes.sums import largest, pick
+from jaxqr._qr.rotations import rotation
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block

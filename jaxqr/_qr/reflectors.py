@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import Index, index, take, with_diagonal
-from jaxqr._core.products import matmul, matvec, outer
-from jaxqr._core.scaling import divide, exponent, magnitude, power_of_two, scaled
-from jaxqr._core.sums import largest
-from jaxqr._core.triangular import invert_triangular
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import Index, index, take, with_diagonal
+from jaxqr._lanes.products import matmul, matvec, outer
+from jaxqr._lanes.scaling import divide, exponent, magnitude, power_of_two, scaled
+from jaxqr._lanes.sums import largest
+from jaxqr._lanes.triangular import invert_triangular
 
 
 class Reflector(NamedTuple):

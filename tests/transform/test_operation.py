@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxqr
-from jaxqr._core.operation import Operation, Rule
 from jaxqr._qr import derivatives
+from jaxqr._transform.operation import Operation, Rule
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense
 

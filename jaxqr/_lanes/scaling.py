@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr._core.control import stored
-from jaxqr._core.sums import largest, total
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.sums import largest, total
 
 
 def eps(x: Array) -> float:

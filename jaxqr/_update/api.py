@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._core import arguments
-from jaxqr._qr import edits, streaming
 from jaxqr._qr.api import QRResult
+from jaxqr._transform import arguments
+from jaxqr._update import changes, streaming
 
 Which = Literal["row", "col"]
 
@@ -54,7 +54,7 @@ def qr_update(q: ArrayLike, r: ArrayLike, u: ArrayLike, v: ArrayLike) -> QRResul
         raise ValueError(
             f"`u` has {u.shape[-1]} columns and `v` has {v.shape[-1]}. Pass as many of each."
         )
-    return QRResult(*arguments.call(edits.update, factors | {"u": u, "v": v}))
+    return QRResult(*arguments.call(changes.update, factors | {"u": u, "v": v}))
 
 
 def qr_insert(q: ArrayLike, r: ArrayLike, u: ArrayLike, k: int, which: Which = "row") -> QRResult:
@@ -70,12 +70,12 @@ def qr_insert(q: ArrayLike, r: ArrayLike, u: ArrayLike, k: int, which: Which = "
     """
     arguments.option("which", which, ("row", "col"))
     factors, m, n = _factors(q, r)
-    insert: Callable[..., edits.Factors]
+    insert: Callable[..., changes.Factors]
     if which == "row":
-        insert, size, u = edits.insert_rows, m, _rows("u", u, n)
+        insert, size, u = changes.insert_rows, m, _rows("u", u, n)
     else:
         insert, size, u = (
-            edits.insert_columns,
+            changes.insert_columns,
             n,
             arguments.columns("u", u, m, f"`q` has {m} rows")[0],
         )
@@ -95,7 +95,7 @@ def qr_delete(q: ArrayLike, r: ArrayLike, k: int, p: int = 1, which: Which = "ro
     """
     arguments.option("which", which, ("row", "col"))
     factors, m, n = _factors(q, r)
-    delete, size = (edits.delete_rows, m) if which == "row" else (edits.delete_columns, n)
+    delete, size = (changes.delete_rows, m) if which == "row" else (changes.delete_columns, n)
     k = arguments.integer("k", k, -size, size - 1) % size
     return QRResult(*arguments.call(delete, factors, k=k, p=arguments.integer("p", p, 0, size - k)))
 

@@ -7,17 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import nan_unless, repair, stored
-from jaxqr._core.lanes import adjoint, diagonal, index, steps, take, triu, with_diagonal
-from jaxqr._core.operation import Operation, Rule
-from jaxqr._core.products import inner, matmul, vecmat
-from jaxqr._core.reflectors import reflector
-from jaxqr._core.rotations import rotation
-from jaxqr._core.scaling import column_sizes, eps, exponent, is_finite, norm, scaled, squared
-from jaxqr._core.sums import total
+from jaxqr._lanes.choices import nan_unless, repair, stored
+from jaxqr._lanes.indexing import adjoint, diagonal, index, steps, take, triu, with_diagonal
+from jaxqr._lanes.products import inner, matmul, vecmat
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, is_finite, norm, scaled, squared
+from jaxqr._lanes.sums import total
 from jaxqr._qr.derivatives import Triangle, qr_rule
+from jaxqr._qr.factorizations import reduced_factors
 from jaxqr._qr.factors import positive_rows, safe_exponents
-from jaxqr._qr.operations import reduced_factors
+from jaxqr._qr.reflectors import reflector
+from jaxqr._qr.rotations import rotation
+from jaxqr._transform.operation import Operation, Rule
 
 
 def _absorb(r: Array, rows: Array, noise: Array | None = None) -> Array:

@@ -1,6 +1,6 @@
 """The updates of one factorization as transformable functions.
 
-Each pairs an algorithm from `updates` with the same change written on the matrix Q R, which is all
+Each pairs an algorithm from `chains` with the same change written on the matrix Q R, which is all
 that the QR rule needs. The last columns of a complete Q are not determined by a tall A, so they are
 made part of the matrix: [A Q₂] is square, and its factors are unique.
 """
@@ -10,16 +10,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import nan_unless
-from jaxqr._core.lanes import adjoint, eye, pad, triu
-from jaxqr._core.operation import Operation
-from jaxqr._core.products import matmul, outer
-from jaxqr._core.scaling import is_finite
-from jaxqr._qr import updates
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import adjoint, eye, pad, triu
+from jaxqr._lanes.products import matmul, outer
+from jaxqr._lanes.scaling import is_finite
 from jaxqr._qr.derivatives import Triangle, qr_rule
+from jaxqr._qr.factorizations import qr
 from jaxqr._qr.factors import positive_diagonal
-from jaxqr._qr.operations import qr
-from jaxqr._qr.updates import Rows
+from jaxqr._transform.operation import Operation
+from jaxqr._update import chains
+from jaxqr._update.chains import Rows
 
 Factors = tuple[Array, Array]
 
@@ -60,7 +60,7 @@ def update(q: Array, r: Array, u: Array, v: Array) -> Factors:
         return q, r
     n = r.shape[1]
     v = pad(v, 0, max(len(r) - n, 0))
-    q, r = _edit(updates.add_products, lambda a, u, v: a + outer(u, v), q, r, u, v)
+    q, r = _edit(chains.add_products, lambda a, u, v: a + outer(u, v), q, r, u, v)
     return q, r[:, :n]
 
 
@@ -79,7 +79,7 @@ def delete_rows(q: Array, r: Array, k: int, p: int) -> Factors:
     if r.size == 0 or p == m:
         return _afresh(jnp.zeros((m - p, n), q.dtype), _mode(q))
     q, r = _edit(
-        lambda rows: updates.delete_rows(rows, k, p),
+        lambda rows: chains.delete_rows(rows, k, p),
         lambda a: jnp.concatenate([a[:k], a[k + p :]]),
         q,
         r,
@@ -92,7 +92,7 @@ def insert_columns(q: Array, r: Array, u: Array, k: int) -> Factors:
     if r.size == 0:
         return _afresh(pad(u, 0, r.shape[1], 1), _mode(q) if m else "reduced")
     q, r = _edit(
-        lambda rows, u: updates.insert_columns(rows, u, k),
+        lambda rows, u: chains.insert_columns(rows, u, k),
         lambda a, u: jnp.concatenate([a[:, :k], u, a[:, k:]], axis=1),
         q,
         r,
@@ -110,7 +110,7 @@ def delete_columns(q: Array, r: Array, k: int, p: int) -> Factors:
 
     if r.size:
         q, r = _edit(
-            lambda rows: updates.clear_subdiagonals(rows._replace(r=moved(rows.r)), p, k),
+            lambda rows: chains.clear_subdiagonals(rows._replace(r=moved(rows.r)), p, k),
             moved,
             q,
             r,

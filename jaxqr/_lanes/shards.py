@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from jaxqr._core.products import inner
+from jaxqr._lanes.products import inner
 
 
 class Shards(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._core.primitive import numpy_semantics
+from jaxqr._transform.primitive import numpy_semantics
 
 Result = TypeVar("Result")
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._core.control import stored
-from jaxqr._core.scaling import divide, magnitude, nonzero, squared
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.scaling import divide, magnitude, nonzero, squared
 
 
 class Rotation(NamedTuple):

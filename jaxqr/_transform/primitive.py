@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqr._core import driver, sharding
+from jaxqr._transform import driver, placement
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -50,7 +50,7 @@ def core_shapes(operands: Sequence[Any], ndim: int) -> Shapes:
 def _abstract_eval(*operands: ShapedArray, program: Program, ndim: int) -> list[ShapedArray]:
     batch = driver.batch_shape(operands, ndim)
     results = program.results(core_shapes(operands, ndim))
-    return [sharding.result_type(operands, batch, core) for core in results]
+    return [placement.result_type(operands, batch, core) for core in results]
 
 
 def _batch(
@@ -79,7 +79,7 @@ def _batch(
 
 def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> Any:
     results = program.results(core_shapes(ctx.avals_in, ndim))
-    spec = sharding.batch_spec(ctx.avals_in, ndim)
+    spec = placement.batch_spec(ctx.avals_in, ndim)
     explicit = any(axes is not None for axes in spec)
     # When the compiler chooses the sharding, a loop over tiles would make it gather the batch.
     automatic = not explicit and getattr(ctx.module_context.axis_context, "num_devices", 1) > 1
@@ -91,7 +91,7 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
             return driver.all_at_once(program.run, operands, ndim)
 
     def run_on_shards(*operands: Array) -> list[Array]:
-        mesh = sharding.mesh_of(ctx.avals_in)
+        mesh = placement.mesh_of(ctx.avals_in)
         specs = tuple(
             PartitionSpec(*(None if x.shape[i] == 1 else axes for i, axes in enumerate(spec)))
             for x in operands

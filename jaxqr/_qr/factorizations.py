@@ -7,14 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import nan_unless, repair
-from jaxqr._core.lanes import argsort, diagonal, permute_columns, triu, window, with_diagonal
-from jaxqr._core.operation import Operation, Rule
-from jaxqr._core.products import matmul
-from jaxqr._core.scaling import all_finite, column_sizes, normalized, scaled
-from jaxqr._core.shards import WHOLE, Shards
-from jaxqr._core.sums import total
-from jaxqr._core.thresholds import is_tall
+from jaxqr._lanes.choices import nan_unless, repair
+from jaxqr._lanes.indexing import argsort, diagonal, permute_columns, triu, window, with_diagonal
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.scaling import all_finite, column_sizes, normalized, scaled
+from jaxqr._lanes.shards import WHOLE, Shards
+from jaxqr._lanes.sums import total
+from jaxqr._lanes.thresholds import is_tall
 from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.factors import Algorithm, factorize, safe_exponents
 from jaxqr._qr.givens import givens
@@ -23,6 +22,7 @@ from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import cutoff, noise_level, reveal_rank, unit_independence
 from jaxqr._qr.tall import tall_qr
 from jaxqr._qr.tsqr import tsqr
+from jaxqr._transform.operation import Operation, Rule
 
 ALGORITHMS: dict[str, Algorithm] = {
     "householder": householder,

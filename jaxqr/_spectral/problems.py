@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.operation import Operation, Rule
 from jaxqr._spectral import decompositions, derivatives, iteration
 from jaxqr._spectral.svd import svd as svd_kernel
+from jaxqr._transform.operation import Operation, Rule
 
 
 def _complex(a: Array) -> Array:

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import adjoint, index, pad, put, steps, take, window
-from jaxqr._core.products import inner, vecmat
-from jaxqr._core.scaling import divide
-from jaxqr._core.triangular import solve_triangular
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import adjoint, index, pad, put, steps, take, window
+from jaxqr._lanes.products import inner, vecmat
+from jaxqr._lanes.scaling import divide
+from jaxqr._lanes.triangular import solve_triangular
 
 
 def _by_rows(gram: Array) -> Array:

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
-from jaxqr._core.primitive import Shapes, core_shapes, kernel_primitive, numpy_semantics
-from jaxqr._core.sharding import placed_alike
+from jaxqr._transform.placement import placed_alike
+from jaxqr._transform.primitive import Shapes, core_shapes, kernel_primitive, numpy_semantics
 
 Arrays = Sequence[Array]
 Formula = Callable[[Any, Any, Any], Any]

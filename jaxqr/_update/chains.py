@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import Index, index, pad, put, steps, take, transpose
-from jaxqr._core.products import matmul, matvec
-from jaxqr._core.rotations import Rotation, rotation
-from jaxqr._core.scaling import norm
+from jaxqr._lanes.indexing import Index, index, pad, put, steps, take, transpose
+from jaxqr._lanes.products import matmul, matvec
+from jaxqr._lanes.scaling import norm
 from jaxqr._qr.gram_schmidt import next_vector, project_out
+from jaxqr._qr.rotations import Rotation, rotation
 
 
 class Rows(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.lanes import put, window
-from jaxqr._core.thresholds import is_small
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.indexing import put, window
+from jaxqr._lanes.thresholds import is_small
 
 Kernel = Callable[..., Sequence[Array]]
 

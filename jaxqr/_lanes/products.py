@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import pad
-from jaxqr._core.sums import add_up, entries
-from jaxqr._core.thresholds import is_small, is_tall, written_out
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import pad
+from jaxqr._lanes.sums import add_up, entries
+from jaxqr._lanes.thresholds import is_small, is_tall, written_out
 
 
 def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -> Array:

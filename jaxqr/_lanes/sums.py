@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core import thresholds
-from jaxqr._core.lanes import index, take
-from jaxqr._core.thresholds import written_out
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.indexing import index, take
+from jaxqr._lanes.thresholds import written_out
 
 
 def entries(x: Array, axis: int = 0) -> list[Array]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.lanes import transpose
+from jaxqr._lanes.indexing import transpose
 
 
 class Doubled(NamedTuple):

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._core.control import stored
-from jaxqr._core.lanes import diagonal, eye, steps, take, transpose, tril, triu
-from jaxqr._core.thresholds import written_out
+from jaxqr._lanes.choices import stored
+from jaxqr._lanes.indexing import diagonal, eye, steps, take, transpose, tril, triu
+from jaxqr._lanes.thresholds import written_out
 
 
 def solve_triangular(t: Array, b: Array, *, lower: bool = False) -> Array:

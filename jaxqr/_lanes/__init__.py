@@ -1,0 +1,1 @@
+"""The vocabulary of kernels: indexing, sums, products, scaling and choices, lane by lane."""

@@ -1,0 +1,1 @@
+"""Changing a factorization, and streaming rows."""
