@@ -8,16 +8,21 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, overload
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxqr._lanes.indexing import window
+from jaxqr._lanes.products import matmul
 from jaxqr._lanes.shards import Shards
-from jaxqr._lstsq import operations as lstsq_operations
+from jaxqr._lstsq import solve
 from jaxqr._lstsq.api import LstsqResult, as_solution, check_parameters, check_system
 from jaxqr._qr import factorizations
 from jaxqr._qr.api import QRResult, as_result
+from jaxqr._qr.derivatives import QR_RULE
 from jaxqr._transform import arguments
+from jaxqr._transform.operation import Operation
 
 __all__ = ["lstsq", "qr"]
 
@@ -101,13 +106,28 @@ def qr(a: ArrayLike, mode: str = "reduced", *, mesh: Mesh, axis_name: AxisName) 
     return as_result(arguments.call(_qr, {"a": a}, mode=mode, mesh=mesh, axis_name=axis_name))
 
 
+def _join(a: Array, shards: Shards, q: Array, r: Array) -> tuple[Array, Array]:
+    """Q and R of all the rows from each device's own: one level of TSQR. The rule reads A."""
+    top, whole = factorizations.reduced_factors(shards.stack(r))
+    return matmul(q, window(top, jax.lax.axis_index(shards.axis_name) * len(r), len(r))), whole
+
+
+_joined = Operation(
+    _join,
+    lambda a, *_: (a, jnp.zeros((a.shape[1],) * 2, a.dtype)),
+    QR_RULE,
+)
+
+
 def _qr(a: Array, mode: str, mesh: Mesh, axis_name: AxisName) -> Sequence[Array]:
     def local(a: Array, shards: Shards) -> Sequence[Array]:
-        return factorizations.qr_of_shards(a, mode, shards)
+        if shards.axis_name is None:
+            return factorizations.qr(a, mode, "auto")
+        factors = factorizations.qr(jax.lax.stop_gradient(a), "reduced", "auto")
+        return _joined(a, shards, *factors, wanted=(1,) if mode == "r" else ())
 
-    return _on_shards(
-        local, [a], [True], [False] if mode == "r" else [True, False], mesh, axis_name
-    )
+    split = [False] if mode == "r" else [True, False]
+    return _on_shards(local, [a], [True], split, mesh, axis_name)
 
 
 def lstsq(
@@ -141,4 +161,4 @@ def lstsq(
 
 def _lstsq(*args: Array | None, mesh: Mesh, axis_name: AxisName) -> Sequence[Array]:
     split = [True, True, False, True, False]  # a, b, rcond, weights, ridge
-    return _on_shards(lstsq_operations.lstsq, args, split, [False] * 3, mesh, axis_name)
+    return _on_shards(solve.lstsq, args, split, [False] * 3, mesh, axis_name)

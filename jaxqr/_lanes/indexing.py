@@ -6,15 +6,28 @@ Indexing and broadcasting therefore read as they would for one matrix, while the
 every operation runs across problems and vectorises.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxqr._lanes import thresholds
+
 Index = int | Array
+State = TypeVar("State")
 
 
-def index(a: Array, axis: int = 0) -> Array:
-    """The positions along ``axis``, shaped to broadcast against ``a``."""
+def index(a: Array | jax.ShapeDtypeStruct, axis: int = 0) -> Array:
+    """The positions along ``axis``, shaped to broadcast against ``a``.
+
+    For a small array they are NumPy's, so that fixed masks are worked out while tracing.
+    """
     shape = [size if i == axis else 1 for i, size in enumerate(a.shape)]
+    if a.size <= thresholds.SMALL_ENTRIES:
+        return cast(Array, np.arange(shape[axis], dtype=np.int32).reshape(shape))
     return lax.broadcasted_iota(jnp.int32, shape, axis)
 
 
@@ -23,25 +36,23 @@ def steps(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)
 
 
+def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, count: int) -> Any:
+    """`lax.scan` over the indices below ``count``. A single step gets its index as a constant."""
+    if count == 1:
+        state, output = step(state, 0)
+        return state, jax.tree.map(lambda y: y[None], output)
+
+    def counted(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Any]:
+        state, output = step(*carry)
+        return (state, carry[1] + 1), output
+
+    (state, _), outputs = lax.scan(counted, (state, jnp.int32(0)), length=count)
+    return state, outputs
+
+
 def take(a: Array, j: Index, axis: int = 0) -> Array:
     """Entry, row or column ``j``, the same in every lane."""
     return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
-
-
-def argsort(x: Array) -> Array:
-    """The stable ascending order of a vector; of a permutation, that is its inverse."""
-    return jnp.argsort(x, axis=0).astype(jnp.int32)
-
-
-def permute_columns(a: Array, order: Array) -> Array:
-    """``a[:, order]``, where each lane has its own order."""
-    if order.ndim == 1:
-        return a.at[:, order].get(mode="promise_in_bounds")
-    return jnp.take_along_axis(a, order[None], axis=1, mode="promise_in_bounds")
-
-
-def permute_rows(a: Array, order: Array) -> Array:
-    return transpose(permute_columns(transpose(a), order))
 
 
 def window(a: Array, start: Index, size: int, axis: int = 0) -> Array:
@@ -66,6 +77,11 @@ def transpose(a: Array) -> Array:
 
 def adjoint(a: Array) -> Array:
     return transpose(a).conj()
+
+
+def beside(*matrices: Array) -> Array:
+    """[A B …], joined column by column: a kernel that transposes it gets that in the same pass."""
+    return transpose(jnp.concatenate([transpose(a) for a in matrices]))
 
 
 def triu(a: Array, k: int = 0) -> Array:
@@ -100,4 +116,5 @@ def zeros(m: int, n: int, like: Array) -> Array:
 
 def eye(m: int, n: int, like: Array) -> Array:
     """An m by n identity with the dtype and lanes of the matrix ``like``."""
-    return with_diagonal(zeros(m, n, like), 1)
+    blank = jax.ShapeDtypeStruct((m, n, *like.shape[2:]), like.dtype)
+    return jnp.broadcast_to((index(blank, 0) == index(blank, 1)).astype(like.dtype), blank.shape)

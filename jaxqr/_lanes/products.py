@@ -4,13 +4,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import pad
-from jaxqr._lanes.sums import add_up, entries
+from jaxqr._lanes.sums import reduce
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
 
 
@@ -19,33 +18,36 @@ def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -
     return lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
 
 
-def row_blocks(a: Array, usual: int) -> Array:
-    """A split into blocks of about ``usual`` rows. A size that divides the rows saves a copy."""
-    sizes = sorted(range(usual // 2 + 1, 2 * usual), key=lambda size: abs(size - usual))
-    size = next((size for size in sizes if len(a) % size == 0), usual)
-    return pad(a, 0, -len(a) % size).reshape(-1, size, *a.shape[1:])
-
-
 def _sum_over_blocks(a: Array, b: Array) -> Array:
-    a, b = (row_blocks(x, thresholds.SUMMED_ROWS) for x in (a, b))
+    """Aᵀ B by blocks of rows. A size that divides the rows saves a copy."""
+    m, usual = len(a), thresholds.SUMMED_ROWS
+    sizes = sorted(range(usual // 2 + 1, 2 * usual), key=lambda size: abs(size - usual))
+    size = next((size for size in sizes if m % size == 0), usual)
+    a, b = (pad(x, 0, -m % size).reshape(-1, size, *x.shape[1:]) for x in (a, b))
     return jnp.moveaxis(_dot(a, b, 1, 1, (0, *range(3, a.ndim))).sum(0), (-2, -1), (0, 1))
 
 
-@functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"))
+@functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
 def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     """Sum over one axis of each of two matrices."""
-    lanes = a.shape[2:]
-    shape = (a.shape[1 - axis_a], b.shape[1 - axis_b], *lanes)
+    count, rows, columns, lanes = (
+        a.shape[axis_a],
+        a.shape[1 - axis_a],
+        b.shape[1 - axis_b],
+        a.shape[2:],
+    )
     lane_axes = tuple(range(2, a.ndim))
-    count = a.shape[axis_a]
-    if written_out(count, lanes) and (is_small(*shape[:2]) or count <= thresholds.LOW_RANK):
-        terms = (
-            lax.broadcast_in_dim(x, shape, (0, *lane_axes))
-            * lax.broadcast_in_dim(y, shape, (1, *lane_axes))
-            for x, y in zip(entries(a, axis_a), entries(b, axis_b), strict=True)
-        )
-        return stored(add_up(list(terms)))
-    if axis_a == axis_b == 0 and min(shape[:2]) and is_tall(count, max(shape[:2])):
+    short = written_out(count, lanes) or (
+        is_small(count, max(rows, columns))
+        if lanes
+        else thresholds.summed_plainly(count, count * rows * columns)
+    )
+    if short and (is_small(rows, columns) or count <= thresholds.LOW_RANK):
+        shape, after = (count, rows, columns, *lanes), tuple(i + 1 for i in lane_axes)
+        a, b = (x.swapaxes(0, axis) for x, axis in ((a, axis_a), (b, axis_b)))
+        left = lax.broadcast_in_dim(a, shape, (0, 1, *after))
+        return stored(reduce(left * lax.broadcast_in_dim(b, shape, (0, 2, *after)), 0, lanes))
+    if axis_a == axis_b == 0 and min(rows, columns) and is_tall(count, max(rows, columns)):
         return _sum_over_blocks(a, b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
 
@@ -65,25 +67,12 @@ def outer(a: Array, b: Array) -> Array:
     return _contract(a, b.conj(), 1, 1)
 
 
-@jax.jit
+@functools.partial(jax.jit, inline=True)
 def matvec(a: Array, x: Array) -> Array:
-    """A x, with a long sum folded into shorter ones.
-
-    Added in turn, many equal terms lose hundreds of eps, enough to hide that columns are dependent.
-    """
-    if len(x) <= thresholds.WRITTEN_OUT_IN_LANES:
-        return _contract(a, x[None], 1, 1)[:, 0]
-
-    def parts(y: Array) -> list[Array]:
-        size = y.shape[1] // thresholds.FOLD
-        return jnp.split(y, size * np.arange(1, thresholds.FOLD + 1), axis=1)
-
-    *terms, rest = (p * q for p, q in zip(parts(a), parts(x[None]), strict=True))
-    sums, rest = stored(add_up(terms)), rest.sum(1)
-    while sums.shape[1] > thresholds.FOLD:
-        *terms, last = parts(sums)
-        sums, rest = stored(add_up(terms)), rest + last.sum(1)
-    return stored(sums.sum(1) + rest)
+    """A x, with a long sum folded into shorter ones."""
+    if x.ndim == 1 and len(x) <= thresholds.WRITTEN_OUT_IN_LANES and not is_small(*a.shape):
+        return _dot(a, x, 1, 0, ())
+    return stored(reduce(a * x, 1, x.shape[1:]))
 
 
 def vecmat(x: Array, a: Array) -> Array:

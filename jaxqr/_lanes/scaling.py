@@ -2,12 +2,16 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.sums import largest, total
+
+# Binary orders of magnitude kept free below overflow, for sums over a column.
+_HEADROOM = 24
 
 
 def eps(x: Array) -> float:
@@ -68,9 +72,8 @@ def scaled(x: Array, e: Array) -> Array:
 
 
 def column_sizes(a: Array) -> Array:
-    """The largest magnitude in each column; infinite if the column is not finite."""
-    sizes = largest(magnitude(a), core=2)
-    return stored(jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
+    """The largest magnitude in each column; not finite if the column is not."""
+    return stored(largest(magnitude(a), core=2))
 
 
 def unit_exponent(a: Array) -> Array:
@@ -87,16 +90,52 @@ def is_finite(*matrices: Array) -> Array:
     return functools.reduce(jnp.logical_and, (all_finite(column_sizes(a)) for a in matrices))
 
 
+def safe_exponents(sizes: Array) -> Array:
+    """Exponents that raise small sizes to 1, and lower large ones only as far as is needed.
+
+    Lowering them to 1 as well would flush the smallest entries to zero.
+    """
+    e = exponent(sizes)
+    return e - jnp.clip(e, 0, jnp.finfo(sizes.dtype).maxexp - _HEADROOM)
+
+
+def at_safe_scale(a: Array) -> tuple[Array, Array, Array]:
+    """A with each column divided by a safe 2ᵉ; e; and whether A is finite."""
+    sizes = column_sizes(a)
+    e = safe_exponents(sizes)
+    return scaled(a, -e), e, all_finite(sizes)
+
+
+def in_range(squares: Array) -> Array:
+    """Whether columns with these squared lengths can do without scaling.
+
+    Their products and the inverses of those then stay normal, even when magnified by 1/eps².
+    """
+    limit = 2.0 ** (jnp.finfo(squares.dtype).maxexp // 2 - 4)
+    return (squares < limit) & (squares > 1 / limit)
+
+
+def _to_unit(x: Array, core: int) -> Array:
+    """The power of two that brings the largest entry of a vector, or of each column, near 1."""
+    return stored(power_of_two(-exponent(largest(magnitude(x), core)), x.dtype))
+
+
+@functools.partial(jax.jit, static_argnames="core", inline=True)
 def norm(x: Array, core: int = 1) -> Array:
     """The 2-norm of a vector, or with ``core=2`` of each column, safe at any scale."""
-    e = exponent(largest(magnitude(x), core))
-    return scaled(jnp.sqrt(total(squared(scaled(x, -e)), core)), e)
+    factor = _to_unit(x, core)
+    return stored(jnp.sqrt(total(squared(x * factor), core)) / factor)
 
 
 def normalized(x: Array, core: int = 1) -> Array:
     """A vector, or with ``core=2`` each column, scaled to unit length unless it is zero."""
-    x = scaled(x, -exponent(largest(magnitude(x), core)))
+    x = x * _to_unit(x, core)
     return divide(x, nonzero(jnp.sqrt(total(squared(x), core))))
+
+
+def squared_lengths(a: Array) -> Array:
+    """Of the columns of a matrix that is already scaled."""
+    return stored(total(squared(a), core=2))
 
 
 def real_inner(x: Array, y: Array) -> Array:
@@ -114,4 +153,4 @@ def phase(x: Array) -> Array:
 
 def frobenius(a: Array) -> Array:
     """The Frobenius norm of a matrix that is already scaled; infinite if its square overflows."""
-    return jnp.sqrt(total(stored(total(squared(a), core=2))))
+    return jnp.sqrt(total(squared_lengths(a)))

@@ -1,13 +1,15 @@
 """Sums over rows that may be spread across devices. With no axis name there is one device."""
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.products import inner
 
-
-class Shards(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Shards:
     """The `jax.shard_map` axis that splits the rows of A. Results are the same on every device."""
 
     axis_name: str | tuple[str, ...] | None = None
@@ -20,15 +22,13 @@ class Shards(NamedTuple):
         return x if self.axis_name is None else lax.psum(x, self.axis_name)
 
     def max(self, x: Array) -> Array:
-        return x if self.axis_name is None else lax.pmax(x, self.axis_name)
+        if self.axis_name is None:
+            return x
+        return lax.pmax(jnp.where(jnp.isnan(x), jnp.inf, x), self.axis_name)  # it may drop a NaN
 
     def stack(self, x: Array) -> Array:
         """The rows of ``x`` from all devices, in order."""
         return x if self.axis_name is None else lax.all_gather(x, self.axis_name, tiled=True)
-
-    def inner(self, a: Array, b: Array) -> Array:
-        """Aᴴ B."""
-        return self.sum(inner(a, b))
 
 
 WHOLE = Shards()

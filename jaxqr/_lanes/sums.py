@@ -1,37 +1,58 @@
-"""Reductions over the first axis in lane layout. Short ones are written out, and vectorise."""
+"""Reductions over the first axis in lane layout.
+
+XLA's own reductions neither vectorise across lanes nor fuse with what follows, so short ones are
+written out term by term, and long ones are first folded onto short ones.
+"""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, take
 from jaxqr._lanes.thresholds import written_out
 
-
-def entries(x: Array, axis: int = 0) -> list[Array]:
-    return [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
+Combine = Callable[[Array, Array], Array]
 
 
-def add_up(terms: Sequence[Array]) -> Array:
+def combined(terms: Sequence[Array], combine: Combine = lax.add) -> Array:
     """Short runs in turn, which suits a fused multiply-add, and those in pairs, for accuracy."""
     if len(terms) <= thresholds.WRITTEN_OUT_ALONE:
-        return functools.reduce(lax.add, terms)
-    return add_up(terms[: len(terms) // 2]) + add_up(terms[len(terms) // 2 :])
+        return functools.reduce(combine, terms)
+    half = len(terms) // 2
+    return combine(combined(terms[:half], combine), combined(terms[half:], combine))
 
 
-@functools.partial(jax.jit, static_argnames="core")
+def reduce(x: Array, axis: int, lanes: tuple[int, ...], combine: Combine = lax.add) -> Array:
+    """Combine the entries along ``axis``. Zero must be neutral to ``combine``.
+
+    Folding is also what keeps a long sum accurate. Added in turn, many equal terms lose hundreds of
+    eps, enough to hide that columns are dependent.
+    """
+    count = x.shape[axis]
+    if count == 0 or (not lanes and thresholds.summed_plainly(count, x.size)):
+        return x.sum(axis, dtype=x.dtype)
+    size = 1 if written_out(count, lanes) else -(-count // thresholds.FOLD)
+    whole, rest = divmod(count, size)
+    pieces = list(lax.split(x, [size] * whole + [rest], axis)[:whole])
+    if rest:  # the last piece reaches back over its neighbour, and is zero there
+        last = lax.slice_in_dim(x, count - size, count, axis=axis)
+        pieces.append(jnp.where(index(last, axis) < size - rest, jnp.zeros_like(last), last))
+    x = combined(pieces, combine)
+    return lax.squeeze(x, [axis]) if size == 1 else reduce(stored(x), axis, lanes, combine)
+
+
+@functools.partial(jax.jit, static_argnames="core", inline=True)
 def total(x: Array, core: int = 1) -> Array:
     """The sum of a vector, or with ``core=2`` of each column of a matrix."""
-    if written_out(len(x), x.shape[core:]):
-        return add_up(entries(x))
-    return x.sum(0, dtype=x.dtype)
+    return reduce(x, 0, x.shape[core:])
 
 
-@functools.partial(jax.jit, static_argnames="core")
+@functools.partial(jax.jit, static_argnames="core", inline=True)
 def largest(x: Array, core: int = 1) -> Array:
     """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
 
@@ -41,21 +62,42 @@ def largest(x: Array, core: int = 1) -> Array:
     if jnp.issubdtype(x.dtype, jnp.floating):
         bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.itemsize}")
         return lax.bitcast_convert_type(largest(bits & jnp.iinfo(bits.dtype).max, core), x.dtype)
-    if written_out(len(x), x.shape[core:]):
-        return functools.reduce(lax.max, entries(x))
+    if lanes := x.shape[core:]:
+        return reduce(x, 0, lanes, lax.max)
     return x.max(0, initial=x.dtype.type(0))
 
 
-@functools.partial(jax.jit, static_argnames="core")
+@functools.partial(jax.jit, static_argnames="core", inline=True)
 def least(x: Array, core: int = 1) -> Array:
     """The minimum of a vector, or with ``core=2`` of each column of a matrix."""
-    return (
-        functools.reduce(lax.min, entries(x)) if written_out(len(x), x.shape[core:]) else x.min(0)
-    )
+    lanes = x.shape[core:]
+    return reduce(x, 0, lanes, lax.min) if lanes and written_out(len(x), lanes) else x.min(0)
+
+
+def every(mask: Array) -> Array:
+    """Whether all the entries of a vector are true."""
+    return ~largest(~mask)
 
 
 def pick(a: Array, j: Array) -> Array:
     """Entry or row ``j``, where each lane has its own."""
     if j.ndim == 0:
         return take(a, j)
-    return total(jnp.where(index(a) == j, a, 0), core=a.ndim - j.ndim)
+    return stored(total(jnp.where(index(a) == j, a, 0), core=a.ndim - j.ndim))
+
+
+def argmax(x: Array) -> Array:
+    """Where a vector is largest: the first such place."""
+    if x.ndim == 1 or not written_out(len(x), x.shape[1:]):
+        return lax.argmax(x, 0, jnp.int32)
+    top, best = x[0], jnp.zeros(x.shape[1:], jnp.int32)
+    for i in range(1, len(x)):
+        top, best = lax.max(top, x[i]), lax.select(x[i] > top, lax.full_like(best, i), best)
+    return stored(best)
+
+
+def running_least(x: Array) -> Array:
+    """The minimum of each leading part of a vector."""
+    if x.ndim == 1:
+        return lax.cummin(x)
+    return stored(least(jnp.where(index(x)[:, None] <= index(x), x[:, None], jnp.inf), core=2))

@@ -4,9 +4,13 @@ They were set from ``python -m benchmarks sweep`` on a two-core x86 CPU. They ch
 rounding, never what is computed.
 """
 
+import itertools
+import math
+from collections.abc import Sequence
+
 # A matrix is small, and a batch of them runs with one matrix per SIMD lane, up to these sizes.
 # Beyond them a tile of such matrices leaves the L2 cache.
-SMALL_SIDE = 64
+SMALL_SIDE = 256
 SMALL_ENTRIES = 2048
 
 # Lanes per tile on the CPU. LLVM unrolls a loop over fewer than 64 lanes instead of vectorising it,
@@ -20,13 +24,24 @@ TILE_ENTRIES = 4096
 MIN_BATCH = 8
 TINY_ENTRIES = 256
 
+# An accelerator serves the members that a fast kernel left over in at most this many rounds, of at
+# least this many members. The CPU takes them one by one, which is the smallest program.
+LATER_ROUNDS = 16
+LATER_LANES = 32
+
 # Sums of up to this many terms are written out as additions. They then fuse into one vectorised
 # loop, where a reduction or a product would be a library call.
 WRITTEN_OUT_IN_LANES = 64
 WRITTEN_OUT_ALONE = 8
 
-# A longer matrix-vector sum is folded: cut into this many pieces, which are added to each other.
+# Up to this many terms lose no more than a few eps when they are added in turn.
+SUMMED_IN_TURN = 32
+
+# A longer sum is folded: cut into this many pieces, which are added to each other.
 FOLD = 16
+
+# Up to this length, a vector in lanes is sorted and permuted by comparing all pairs of entries.
+PERMUTED_BY_MASKS = 16
 
 # A large product of this rank or less is written out too: it is bound by memory, not arithmetic.
 LOW_RANK = 3
@@ -35,13 +50,23 @@ LOW_RANK = 3
 # entry by entry. The program grows with the cube of the order.
 JACOBI_ORDER = 4
 
+# Up to this many columns, Jacobi rotations find the SVD faster than Golub-Kahan steps.
+JACOBI_COLUMNS = 16
+
+# A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
+UNROLLED_STEPS = 4
+
+# A matrix with a side longer than this is large: it is factored in panels, if it is wide enough.
+LARGE_SIDE = 64
+
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32
 PANELS_BEFORE_DOUBLING = 24
 
-# Least squares tries the Gram matrix first if A is not small and has this many rows per column.
-# With fewer, it is seldom well enough conditioned.
+# Least squares tries the Gram matrix first if A is large and has this many rows per column; with
+# fewer, it is seldom well enough conditioned. With up to so many columns, Gram-Schmidt is faster.
 GRAM_RATIO = 4
+GRAM_COLUMNS = 16
 
 # From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
 # too, and both fall back on a sketch and on TSQR.
@@ -61,6 +86,11 @@ def is_small(m: int, n: int) -> bool:
     return max(m, n) <= SMALL_SIDE and m * n <= SMALL_ENTRIES
 
 
+def is_large(m: int, n: int) -> bool:
+    """Whether a factorization of this shape is mostly matrix products."""
+    return max(m, n) > LARGE_SIDE and n > PANEL
+
+
 def is_tall(m: int, n: int) -> bool:
     """Whether the long sums over the rows of this shape call for methods of their own."""
     return m >= max(TALL_ROWS, TALL_RATIO * n)
@@ -71,20 +101,51 @@ def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
     return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)
 
 
+def summed_plainly(terms: int, entries: int) -> bool:
+    """Whether a sum in a lone array is left to XLA, which compiles that fastest."""
+    return LOW_RANK < terms <= SUMMED_IN_TURN and entries <= SMALL_ENTRIES
+
+
 def tries_gram_matrix(m: int, n: int) -> bool:
     """Whether least squares of this shape starts with the normal equations."""
-    return is_tall(m, n) or (m > SMALL_SIDE and m >= GRAM_RATIO * n)
+    return is_tall(m, n) or (m > LARGE_SIDE and n > GRAM_COLUMNS and m >= GRAM_RATIO * n)
 
 
 def panel_width(columns: int) -> int:
     return PANEL if columns < PANELS_BEFORE_DOUBLING * PANEL else 2 * PANEL
 
 
-def stage_count(columns: int, in_lanes: bool) -> int:
+def carries_identity(m: int, n: int) -> bool:
+    """Whether Q is best formed by reflecting an identity beside A, which needs no second loop."""
+    return m <= min(2 * n, WRITTEN_OUT_ALONE)
+
+
+def stages(columns: int, rows: int, in_lanes: bool, width: int = 1) -> list[tuple[int, int]]:
     """A loop has fixed shapes, so a factorization runs in stages, each on a smaller matrix.
 
-    More stages waste less arithmetic and take longer to compile, the more so in lanes.
+    These are their ranges of columns, in whole panels of ``width``. More stages waste less
+    arithmetic and take longer to compile.
     """
-    if in_lanes:
-        return columns if columns <= 4 else 2 + (columns >= 16)
-    return min(max(columns // 16, 1), 4)
+    if not in_lanes:
+        count = min(max(columns // 16, 1), 4)
+    elif columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE:
+        count = columns
+    else:
+        count = 2 + (columns >= 16)
+    edges = {columns // width * i // count * width for i in range(count + 1)}
+    return list(itertools.pairwise(sorted(edges | {columns})))
+
+
+def tile_widths(count: int, shapes: Sequence[tuple[int, ...]], cpu: bool) -> tuple[int, int]:
+    """How many members the fast kernel takes together, and the general one after it.
+
+    ``shapes`` are those of one member's operands and results. A width of 1 has no lane axis.
+    """
+    if not cpu:
+        return count, min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))
+    entries = max(1, *map(math.prod, shapes))
+    enough = MIN_BATCH if entries <= TINY_ENTRIES else MIN_LANES
+    if count < enough or not all(is_small(*shape) for shape in shapes if len(shape) == 2):
+        return 1, 1
+    fit = TILE_ENTRIES // entries
+    return min(max(fit - fit % MIN_LANES, MIN_LANES), MAX_LANES, count), 1

@@ -6,8 +6,7 @@ from typing import Literal, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._lstsq import operations
-from jaxqr._lstsq.solvers import METHODS
+from jaxqr._lstsq import pseudoinverse, solve
 from jaxqr._qr.api import QRFactor, factor_operands
 from jaxqr._transform import arguments
 
@@ -81,11 +80,11 @@ def lstsq(
     >>> print(jnp.array_str(x, precision=3), rank)
     [0.2 0.4] 1
     """
-    arguments.option("method", method, METHODS)
+    arguments.option("method", method, tuple(solve.METHODS))
     arguments.option("refine", refine, (False, True))
     matrices, vector = check_system(a, b)
     reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
-    results = arguments.call(operations.lstsq, matrices, reals, method=method, refine=refine)
+    results = arguments.call(solve.lstsq, matrices, reals, method=method, refine=refine)
     return as_solution(results, vector)
 
 
@@ -105,7 +104,7 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
         "factor.signs": arguments.Real(factor.signs, 1),
         "factor.independence": arguments.Real(factor.independence, 0),
     }
-    x = arguments.call(operations.qr_solve, matrices | {"factor.R": factor.R}, reals)
+    x = arguments.call(solve.qr_solve, matrices | {"factor.R": factor.R}, reals)
     return x[..., 0] if vector else x
 
 
@@ -117,7 +116,7 @@ def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     [[0.12 0.16]]
     """
     matrices = {"a": arguments.matrix("a", a)}
-    return arguments.call(operations.pinv, matrices, {"rcond": arguments.real("rcond", rcond)})
+    return arguments.call(pseudoinverse.pinv, matrices, {"rcond": arguments.real("rcond", rcond)})
 
 
 def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array:
@@ -128,5 +127,5 @@ def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array
     [2. 2.]
     """
     matrices, vector = check_system(a, b)
-    y = arguments.call(operations.project, matrices, {"rcond": arguments.real("rcond", rcond)})
+    y = arguments.call(solve.project, matrices, {"rcond": arguments.real("rcond", rcond)})
     return y[..., 0] if vector else y

@@ -16,87 +16,71 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.indexing import adjoint, transpose
+from jaxqr._lanes.indexing import pad, transpose
 from jaxqr._lanes.products import inner, matmul, outer
-from jaxqr._lanes.scaling import ldexp, real_inner, scaled, squared, unit_exponent
-from jaxqr._lanes.shards import Shards
+from jaxqr._lanes.scaling import ldexp, real_inner, squared
 from jaxqr._lanes.sums import total
-from jaxqr._lanes.thresholds import tries_gram_matrix
-from jaxqr._lstsq.fit import Fit
+from jaxqr._lstsq import pivoted
+from jaxqr._lstsq.fit import Fit, restored
 from jaxqr._lstsq.inverse import GramInverse, Inverse, kept_inverse
-from jaxqr._lstsq.problem import Data, Problem, Units
-from jaxqr._lstsq.solvers import solve_tall
-from jaxqr._transform.operation import Rule
+from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.reduction import stacked
+from jaxqr._transform.rules import Rule
 
 MakeInverse = Callable[[Problem, Array, Array, Array | None], Inverse]
 
 
 class _Point(NamedTuple):
-    """Where the derivative is taken. ``scale`` brings data into the units of the rest."""
+    """Where the derivative is taken, in the units of ``exponents``."""
 
-    units: Units
-    scale: Callable[[Data], Data]
+    exponents: Exponents
     inverse: Inverse
     x: Array
     r: Array
+    has_null_space: bool
 
 
 def _jvp(point: _Point, tangents: Any) -> tuple[Array, Array]:
-    units, scale, inverse, x, r = point
-    p, d = inverse.problem, scale(tangents[0])
+    exponents, inverse, x, r, has_null_space = point
+    p, d = inverse.problem, exponents.scale(tangents[0])
     f = d.b - matmul(d.a, x)
     g = inner(d.a, p.weigh(r))
     d_sum = 2 * real_inner(p.weigh(r), f)
     if d.weights is not None:
-        g += inner(p.a, d.weights[:, None] * r)
-        d_sum += real_inner(r, d.weights[:, None] * r)
-    g, d_sum = p.shards.sum(g), p.shards.sum(d_sum)
-    dx = inverse.solve(f) + inverse.gram(g) + inverse.null(p.shards.inner(d.a, inverse.dual(x)))
+        g += inner(p.a, d.weigh(r))
+        d_sum += real_inner(r, d.weigh(r))
+    g, d_sum = p.sum_over_devices(g), p.sum_over_devices(d_sum)
+    dx = inverse.solve(f) + inverse.gram(g)
+    if has_null_space:
+        dx += inverse.null(p.sum_over_devices(inner(d.a, inverse.dual(x))))
     if d.ridge is not None:
         dx -= d.ridge * inverse.shrinkage(x, r)
         d_sum -= 2 * real_inner(p.penalty(x), dx)
-    return ldexp(dx, units.x), ldexp(d_sum, 2 * units.root_residuals)
+    return exponents.times_x(dx), ldexp(d_sum, 2 * exponents.root_misfit)
 
 
-def _vjp(point: _Point, cotangents: Sequence[Array]) -> Data:
-    units, scale, inverse, x, r = point
+def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
+    exponents, inverse, x, r, has_null_space = point
     p = inverse.problem
     # Each device holds a share of the cotangent of whatever they all have a copy of.
-    x_bar, sum_bar = map(p.shards.sum, cotangents)
-    sum_bar = ldexp(sum_bar, 2 * units.root_residuals)
-    x_bar = ldexp(x_bar, units.x) - 2 * sum_bar * p.penalty(x)
+    x_bar, sum_bar = map(p.sum_over_devices, cotangents)
+    sum_bar = ldexp(sum_bar, 2 * exponents.root_misfit)
+    x_bar = exponents.times_x(x_bar)
+    if p.ridge is not None:
+        x_bar -= 2 * sum_bar * p.penalty(x)
     g_bar = inverse.gram(x_bar)
-    b_bar = inverse.solve_adjoint(x_bar) + 2 * sum_bar * p.weigh(r)
-    left = jnp.concatenate([-b_bar, p.weigh(r), inverse.dual(x)], axis=1)
-    right = jnp.concatenate([x, g_bar, inverse.null(x_bar)], axis=1)
+    b_bar = inverse.solve_adjoint(x_bar, g_bar) + 2 * sum_bar * p.weigh(r)
+    terms = [(-b_bar, x), (p.weigh(r), g_bar)]
+    if has_null_space:
+        terms.append((inverse.dual(x), inverse.null(x_bar)))
+    a_bar = outer(*(jnp.concatenate(side, axis=1) for side in zip(*terms, strict=True)))
     weights_bar = ridge_bar = None
     if p.weights is not None:
-        terms = (r.conj() * matmul(p.a, g_bar)).real + sum_bar * squared(r)
-        weights_bar = total(transpose(terms), core=2)
+        by_row = (r.conj() * matmul(p.a, g_bar)).real + sum_bar * squared(r)
+        weights_bar = total(transpose(by_row), core=2)
     if p.ridge is not None:
         ridge_bar = -total(real_inner(x_bar, inverse.shrinkage(x, r))) / p.shards.devices
-    return scale(Data(outer(left, right), b_bar, weights_bar, ridge_bar))
-
-
-def _evaluate(
-    formula: Callable[[_Point, Any], Any],
-    make_inverse: MakeInverse,
-    shards: Shards,
-    args: Any,
-    results: Sequence[Array],
-    linear: Any,
-) -> Any:
-    data, fit = args[0], Fit(*results)
-    units, tall = fit.units, tries_gram_matrix(*data.a.shape[:2])
-
-    def at(scale_a: bool) -> Any:
-        problem = units.problem(data, shards, scale_a)
-        inverse = make_inverse(problem, fit.z, fit.rank, fit.rough if tall else None)
-        x, scale = ldexp(fit.x, -units.x), functools.partial(units.scale, scale_a=scale_a)
-        return formula(_Point(units, scale, inverse, x, inverse.residual(x)), linear)
-
-    # The route for tall matrices does not scale A, and a copy would cost as much as the rule.
-    return lax.cond(units.a.any(), lambda: at(True), lambda: at(False)) if tall else at(True)
+    return exponents.scale(Problem(a_bar, b_bar, weights_bar, ridge_bar))
 
 
 @jax.custom_jvp
@@ -119,31 +103,33 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     ) / 2
 
 
-def _smooth_inverse(problem: Problem, z: Array, rank: Array, rough: Array | None) -> Inverse:
+def _smooth_inverse(p: Problem, z: Array, rank: Array, inexact: Array | None) -> Inverse:
     """The pseudoinverse as a differentiable function of the problem, for higher derivatives."""
-    if problem.is_wide and problem.ridge is not None:
-        _, z, rank = solve_tall(lax.stop_gradient(problem), None, "auto")
+    if p.is_wide and p.ridge is not None:
+        fixed = lax.stop_gradient(p._replace(b=p.b[:, :0]))
+        _, z, rank, *_ = pivoted.solve(Problem(stacked(fixed), pad(fixed.b, 0, len(z))), None)
     deficient = rank < len(z)
-    return GramInverse(problem, _tied(problem, z, deficient), deficient, rough)
+    return GramInverse(p, _tied(p, z, deficient), deficient, inexact)
 
 
-def lstsq_rule(shards: Shards) -> Rule:
-    def rule(make_inverse: MakeInverse, again: Rule | None = None) -> Rule:
-        jvp, vjp = (functools.partial(_evaluate, f, make_inverse, shards) for f in (_jvp, _vjp))
-        return Rule(2, jvp, vjp, again)
+def _rule(make_inverse: MakeInverse, scale_a: bool = True, has_null_space: bool = True) -> Rule:
+    def evaluate(formula: Callable[..., Any], args: Any, results: Any, linear: Any) -> Any:
+        found = Fit(*results)
+        exponents, p, x, z = restored(args[0], found, scale_a)
+        inverse = make_inverse(p, z, found.rank, found.inexact)
+        return formula(_Point(exponents, inverse, x, inverse.residual(x), has_null_space), linear)
 
-    return rule(kept_inverse, again=rule(_smooth_inverse))
+    return Rule(2, functools.partial(evaluate, _jvp), functools.partial(evaluate, _vjp))
 
 
-def pinv_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
-    """The same formula with b = I, grouped so that nothing m by m is formed."""
-    (a, *_), (x, rank), (da, *_) = args, results, tangents
-    if len(a) < len(x):
-        return (adjoint(pinv_jvp([adjoint(a)], [adjoint(x), rank], [adjoint(da)])[0]),)
-    e = unit_exponent(a)
-    a, da, x = scaled(a, -e), scaled(da, -e), scaled(x, e)
-    moved = matmul(x, da)
-    outside = jnp.where(rank < len(a), adjoint(da) - matmul(inner(da, a), x), 0)
-    turned = adjoint(moved) - matmul(matmul(x, a), adjoint(moved))
-    dx = matmul(jnp.where(rank < len(x), turned, 0) - moved, x) + matmul(outer(x, x), outside)
-    return (scaled(dx, -e),)
+def _at_full_rank(args: Any, results: Sequence[Array]) -> tuple[Rule, Array] | None:
+    found = Fit(*results)
+    if args[0].is_wide:
+        return None
+    if found.inexact is None:
+        return _rule(kept_inverse, has_null_space=False), found.rank == len(found.z)
+    # A has many rows, and a scaled copy would cost as much as the rule.
+    return _rule(kept_inverse, scale_a=False, has_null_space=False), ~found.is_scaled
+
+
+LSTSQ_RULE = _rule(kept_inverse)._replace(smooth=_rule(_smooth_inverse), fast=_at_full_rank)

@@ -25,17 +25,17 @@ class GramInverse(NamedTuple):
     problem: Problem
     z: Array
     deficient: Array
-    rough: Array | None = None
+    inexact: Array | None = None
 
     def uncorrected(self, g: Array) -> Array:
         return matmul(self.z, inner(self.z, g))
 
     def gram(self, g: Array) -> Array:
-        """G⁺ g. A ``rough`` Z came from G itself, and needs a correction."""
+        """G⁺ g. An ``inexact`` Z came from G itself, and needs a correction."""
         x = self.uncorrected(g)
-        if self.rough is None:
+        if self.inexact is None:
             return x
-        return repair(self.rough, lambda: x + self.uncorrected(g - self.problem.normal(x)), x)
+        return repair(self.inexact, lambda: x + self.uncorrected(g - self.problem.normal(x)), x)
 
     def solve(self, f: Array) -> Array:
         """A⁺ f = G⁺ Aᴴ W f, the solution for the right-hand side f."""
@@ -45,17 +45,18 @@ class GramInverse(NamedTuple):
             x += self.uncorrected(p.correlate(f - matmul(p.a, x)) - p.penalty(x))
         return x
 
-    def solve_adjoint(self, g: Array) -> Array:
-        """A⁺ᴴ g."""
-        return self.problem.weigh(matmul(self.problem.a, self.gram(g)))
+    def solve_adjoint(self, g: Array, gram: Array) -> Array:
+        """A⁺ᴴ g, given G⁺ g as well."""
+        return self.problem.weigh(matmul(self.problem.a, gram))
 
     def null(self, h: Array) -> Array:
         """(I − G⁺G) L⁻² h, a self-adjoint map onto the null space."""
         p = self.problem
 
         def project() -> Array:
-            x = h / jnp.maximum(p.lengths**2, tiny(h) / eps(h) ** 2)
-            return x - self.solve(matmul(p.a, x)) - self.gram(p.penalty(x))
+            x = h / jnp.maximum(p.metric(jnp.ones_like(h.real)), tiny(h) / eps(h) ** 2)
+            x_range = self.solve(matmul(p.a, x))
+            return x - (x_range if p.ridge is None else x_range + self.gram(p.penalty(x)))
 
         return repair(self.deficient, project, jnp.zeros_like(h))
 
@@ -68,7 +69,9 @@ class GramInverse(NamedTuple):
 
         def solve() -> Array:
             g = p.metric(x)
-            return self.solve_adjoint(g + p.penalty(self.gram(g)))
+            if p.ridge is not None:
+                g += p.penalty(self.gram(g))
+            return self.solve_adjoint(g, self.gram(g))
 
         return repair(self.deficient, solve, jnp.zeros_like(p.b))
 
@@ -110,7 +113,7 @@ class WideInverse(NamedTuple):
     def solve(self, f: Array) -> Array:
         return matmul(self.z, self.problem.whiten(f))
 
-    def solve_adjoint(self, g: Array) -> Array:
+    def solve_adjoint(self, g: Array, gram: Array | None = None) -> Array:
         return self.problem.whiten(inner(self.z, g))
 
     def null(self, h: Array) -> Array:
@@ -134,7 +137,7 @@ class WideInverse(NamedTuple):
 Inverse = GramInverse | WideInverse
 
 
-def kept_inverse(problem: Problem, z: Array, rank: Array, rough: Array | None = None) -> Inverse:
+def kept_inverse(problem: Problem, z: Array, rank: Array, inexact: Array | None = None) -> Inverse:
     if problem.is_wide:
         return WideInverse(problem, z)
-    return GramInverse(problem, z, rank < len(z), rough)
+    return GramInverse(problem, z, rank < len(z), inexact)

@@ -1,18 +1,21 @@
 """Björck's refinement of x and r together (BIT 7, 1967), with residuals in doubled precision."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import doubled
-from jaxqr._lanes.choices import select
+from jaxqr._lanes.choices import nan_unless, select
 from jaxqr._lanes.doubled import Doubled
 from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import eps, magnitude
+from jaxqr._lanes.scaling import eps, magnitude, scaled
 from jaxqr._lanes.sums import largest
-from jaxqr._lstsq.inverse import Inverse
+from jaxqr._lstsq.fit import Fit, restored
+from jaxqr._lstsq.inverse import Inverse, kept_inverse
+from jaxqr._lstsq.problem import Problem
 
 # Each step gains about −log₁₀(κ·eps) digits, so this is enough wherever a step gains two.
 _MAX_STEPS = 12
@@ -49,7 +52,7 @@ class _State(NamedTuple):
     patience: Array
 
 
-def refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
+def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
     """A better x and its residual.
 
     The size of a correction estimates the error of the iterate that it was computed at. An iterate
@@ -76,3 +79,12 @@ def refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
     return lax.while_loop(
         lambda s: (s.step < _MAX_STEPS) & (s.patience > 0).any(), step, start
     ).best
+
+
+def refined(given: Problem, kept: Sequence[Array], x: Array) -> Fit:
+    """The fit with this x, and with these fields after its residuals, improved."""
+    found = Fit(x, x[0].real, *kept)
+    exponents, p, x, z = restored(given, found, scale_a=True)
+    x, r = _refine(kept_inverse(p, z, found.rank, found.inexact), x)
+    residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, exponents.b)))
+    return found._replace(x=exponents.times_x(x), residuals=residuals)

@@ -11,7 +11,8 @@ from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, scaled
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.rank import noise_level
-from jaxqr._transform.operation import Operation, Rule
+from jaxqr._transform.operation import Operation
+from jaxqr._transform.rules import Rule
 
 
 def _solve(r: Array, c: Array, independence: Array) -> tuple[Array]:
@@ -27,8 +28,9 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
     return (scaled(dx, -e[:, None]) * jnp.where(independence > noise_level(r), 1, jnp.nan),)
 
 
+_substitute = Operation(_solve, lambda r, c, _: [c], Rule(1, _jvp), columns=((1,), (0,)))
+
+
 def substitute(r: Array, c: Array, independence: Array) -> Array:
     """R⁻¹ C, or NaN if ``independence`` shows R to be singular."""
-    return Operation(_solve, Rule(1, _jvp), columns=(1, (0,)))(
-        r, c, lax.stop_gradient(independence)
-    )[0]
+    return _substitute(r, c, lax.stop_gradient(independence))[0]

@@ -1,7 +1,7 @@
 """The public QR factorizations."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, overload
+from typing import Literal, NamedTuple, get_args, overload
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -50,7 +50,7 @@ def as_result(factors: Sequence[Array]) -> QRResult | Array:
 def qr(a: ArrayLike, mode: Mode = ..., *, method: Method = ...) -> QRResult: ...
 @overload
 def qr(a: ArrayLike, mode: Literal["r"], *, method: Method = ...) -> Array: ...
-def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult | Array:
+def qr(a: ArrayLike, mode: str = "reduced", *, method: Method = "auto") -> QRResult | Array:
     """Factor A = Q R: Q has orthonormal columns, R is upper triangular with a diagonal ≥ 0.
 
     Args:
@@ -68,7 +68,7 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: str = "auto") -> QRResult
      [0.    4.243]]
     """
     arguments.option("mode", mode, (*_MODES, "r"))
-    arguments.option("method", method, factorizations.METHODS)
+    arguments.option("method", method, get_args(Method))
     a = arguments.matrix("a", a)
     return as_result(arguments.call(factorizations.qr, {"a": a}, mode=mode, method=method))
 

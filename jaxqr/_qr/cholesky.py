@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, index, pad, put, steps, take, window
 from jaxqr._lanes.products import inner, vecmat
 from jaxqr._lanes.scaling import divide
@@ -23,7 +23,7 @@ def _by_rows(gram: Array) -> Array:
 
 def cholesky(gram: Array) -> Array:
     """The upper triangle R with RᴴR = ``gram``; NaN unless that is positive definite."""
-    n, width = len(gram), thresholds.SMALL_SIDE
+    n, width = len(gram), thresholds.LARGE_SIDE
     if n <= width:
         return _by_rows(gram)
     gram = pad(pad(gram, 0, -n % width), 0, -n % width, 1)

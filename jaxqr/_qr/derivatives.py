@@ -17,12 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
-from jaxqr._lanes.products import matmul, outer
-from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared, squared_lengths
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import invert_triangular
-from jaxqr._transform.operation import Rule
+from jaxqr._transform.rules import Rule
 
 
 class Triangle(NamedTuple):
@@ -38,7 +37,7 @@ class Triangle(NamedTuple):
         e = exponent(column_sizes(lax.stop_gradient(r)))
         r = scaled(r, -e)
         noise = 4 * max(k, 2) * eps(r)
-        dependent = squared(diagonal(r)) <= noise**2 * total(squared(r[:, :k]), core=2)
+        dependent = squared(diagonal(r)) <= noise**2 * squared_lengths(r[:, :k])
         return cls(r, e, ~dependent)
 
     def inverse(self) -> Array:
@@ -67,7 +66,7 @@ def qr_jvp(q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array
     triangle, k = Triangle.of(r), len(r)
     inverse = triangle.inverse()
     da = scaled(da, -triangle.e)
-    projected = shards.inner(q, da)
+    projected = shards.sum(inner(q, da))
     c = matmul(projected[:, :k], inverse)
     omega = skew_from_lower(c)
     dr = scaled(triangle.restrict(projected - matmul(omega, triangle.r)), triangle.e)
@@ -78,26 +77,32 @@ def qr_vjp(q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOL
     """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
     triangle, (k, n) = Triangle.of(r), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
-    overlap = shards.inner(q, q_bar)
+    overlap = shards.sum(inner(q, q_bar))
     omega_bar = overlap - outer(r_bar, r)
     c_bar = tril(omega_bar - adjoint(omega_bar), -1) + _imaginary_diagonal(omega_bar) - overlap
     through_b = pad(outer(q_bar + matmul(q, c_bar), triangle.inverse()), 0, n - k, 1)
     return matmul(q, r_bar) + scaled(through_b, -triangle.e)
 
 
-def qr_rule(
-    matrix: Callable[..., Array] = lambda a: a, *, r_first: bool = False, shards: Shards = WHOLE
-) -> Rule:
-    """The rule for a kernel that returns the factors of ``matrix(*args)``, Q or R first."""
-    order = slice(None, None, -1 if r_first else 1)
+def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array, Array]:
+    return qr_jvp(results[0], results[1], *tangents[:2])
+
+
+def _vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
+    return qr_vjp(results[0], results[1], cotangents[0], cotangents[1], *args[1:2])
+
+
+# For a kernel that returns Q and R of its first argument. A second one is the `Shards` of its rows.
+QR_RULE = Rule(2, _jvp, _vjp)
+
+
+def rule_through(matrix: Callable[..., Array]) -> Rule:
+    """The rule for a kernel that returns Q and R of ``matrix(*args)``."""
 
     def jvp(args: Any, results: Sequence[Array], tangents: Any) -> Any:
-        q, r = results[:2][order]
-        return qr_jvp(q, r, jax.jvp(matrix, args, tangents)[1], shards)[order]
+        return _jvp((), results, [jax.jvp(matrix, args, tangents)[1]])
 
     def vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        (q, r), (q_bar, r_bar) = results[:2][order], cotangents[order]
-        a_bar = qr_vjp(q, r, q_bar, r_bar, shards)
-        return [x.conj() for x in jax.vjp(matrix, *args)[1](a_bar.conj())]
+        return [x.conj() for x in jax.vjp(matrix, *args)[1](_vjp((), results, cotangents).conj())]
 
     return Rule(2, jvp, vjp)

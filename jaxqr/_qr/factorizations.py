@@ -1,30 +1,38 @@
-"""Each factorization of one matrix as a transformable function: its kernel, rule and modes."""
+"""Each factorization of one matrix as a transformable function: its kernels, rule and modes."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless, repair
-from jaxqr._lanes.indexing import argsort, diagonal, permute_columns, triu, window, with_diagonal
-from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import all_finite, column_sizes, normalized, scaled
-from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import total
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import diagonal, steps, triu, with_diagonal
+from jaxqr._lanes.permutations import permute, unpermute
+from jaxqr._lanes.scaling import at_safe_scale, normalized, scaled
+from jaxqr._lanes.sums import running_least
 from jaxqr._lanes.thresholds import is_tall
+from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr import derivatives, gram_schmidt, implicit
-from jaxqr._qr.factors import Algorithm, factorize, safe_exponents
+from jaxqr._qr.cholesky_qr import cholesky_qr
+from jaxqr._qr.factors import Algorithm, factorize
 from jaxqr._qr.givens import givens
 from jaxqr._qr.householder import explicit_factors, householder
 from jaxqr._qr.pivoted import triangularize_pivoted
-from jaxqr._qr.rank import cutoff, noise_level, reveal_rank, unit_independence
-from jaxqr._qr.tall import tall_qr
+from jaxqr._qr.rank import cutoff, independence, noise_level, reveal_rank
 from jaxqr._qr.tsqr import tsqr
-from jaxqr._transform.operation import Operation, Rule
+from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.rules import Rule
+
+
+def by_reflectors(a: Array) -> tuple[Array, Array]:
+    """Householder QR, in blocks of rows if sums over them all would lose accuracy."""
+    return tsqr(a) if is_tall(*a.shape[:2]) else householder(a)
+
 
 ALGORITHMS: dict[str, Algorithm] = {
+    "auto": by_reflectors,
     "householder": householder,
     "tsqr": tsqr,
     "givens": givens,
@@ -34,14 +42,20 @@ ALGORITHMS: dict[str, Algorithm] = {
 }
 
 
-METHODS = ("auto", *ALGORITHMS)
+def reduced_factors(a: Array, method: str = "auto", **options: Any) -> tuple[Array, Array]:
+    return factorize(functools.partial(ALGORITHMS[method], **options), a)
 
 
-def reduced_factors(a: Array, method: str = "auto") -> tuple[Array, Array]:
-    """The kernel of `qr`."""
-    if method == "auto":
-        return tall_qr(a) if is_tall(*a.shape[:2]) else factorize(householder, a)
-    return factorize(ALGORITHMS[method], a)
+def _fast(a: Array, method: str, **options: Any) -> Attempt:
+    return cholesky_qr(a) if method == "auto" and is_tall(*a.shape[:2]) else None
+
+
+def outline(a: Array, *args: Any, **options: Any) -> tuple[Array, Array]:
+    k = min(a.shape)
+    return a[:, :k], a[:k]
+
+
+_reduced = Operation(reduced_factors, outline, derivatives.QR_RULE, _fast)
 
 
 def _completed(q: Array, r: Array) -> tuple[Array, Array]:
@@ -49,83 +63,70 @@ def _completed(q: Array, r: Array) -> tuple[Array, Array]:
     m, k = q.shape
     if m == k:
         return q, r
-    rest = implicit.complete_q(*implicit.factor(q)[1:4])[:, k:]
-    return jnp.concatenate([q, rest], axis=1), jnp.pad(r, ((0, m - k), (0, 0)))
+    (whole,) = implicit.complete_q(*implicit.factor(q, wanted=(1, 2, 3)))
+    return jnp.concatenate([q, whole[:, k:]], axis=1), jnp.pad(r, ((0, m - k), (0, 0)))
 
 
-def _in_mode(
-    kernel: Callable[[Array], tuple[Array, Array]], a: Array, mode: str, shards: Shards = WHOLE
-) -> Sequence[Array]:
-    if a.size == 0:
-        q, r = a[:, :0], a[:0]
-    elif mode == "r":
-        rule = derivatives.qr_rule(r_first=True, shards=shards)
-        return Operation(lambda a: kernel(a)[1:], rule, lambda a: kernel(a)[::-1])(a)
-    else:
-        q, r = Operation(kernel, derivatives.qr_rule(shards=shards))(a)
-    return _completed(q, r) if mode == "complete" else (r,) if mode == "r" else (q, r)
-
-
-def qr(a: Array, mode: str, method: str) -> Sequence[Array]:
+def qr(a: Array, mode: str, method: str, **options: Any) -> Sequence[Array]:
     """(Q, R), or (R,) in mode "r"."""
     m, n = a.shape
     if mode == "complete" and method in ("auto", "householder") and m > n:
-        r, *reflectors, _ = implicit.factor(a)  # the reflectors are at hand already
-        return implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))
-    return _in_mode(functools.partial(reduced_factors, method=method), a, mode)
-
-
-def qr_of_shards(a: Array, mode: str, shards: Shards) -> Sequence[Array]:
-    """`qr` from one device's rows: one level of TSQR, with a block on each device."""
-    if shards.axis_name is None:
-        return qr(a, mode, "auto")
-
-    def kernel(a: Array) -> tuple[Array, Array]:
-        local_q, local_r = reduced_factors(a)
-        q, r = reduced_factors(shards.stack(local_r))
-        mine = window(q, lax.axis_index(shards.axis_name) * len(local_r), len(local_r))
-        return matmul(local_q, mine), r
-
-    return _in_mode(kernel, a, mode, shards)
+        r, *reflectors = implicit.factor(a, wanted=(0, 1, 2, 3))  # these are at hand already
+        return *implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))
+    factors = _reduced(a, wanted=(1,) if mode == "r" else (), method=method, **options)
+    return _completed(*factors) if mode == "complete" else factors
 
 
 def qr_banded(a: Array, subdiagonals: int, mode: str) -> Sequence[Array]:
-    algorithm = functools.partial(givens, subdiagonals=subdiagonals)
-    return _in_mode(functools.partial(factorize, algorithm), triu(a, -subdiagonals), mode)
+    return qr(triu(a, -subdiagonals), mode, "givens", subdiagonals=subdiagonals)
 
 
-def _pivoted(a: Array, rcond: Array | None) -> tuple[Array, ...]:
-    sizes = column_sizes(a)
-    e = safe_exponents(sizes)
-    hs, r, order = triangularize_pivoted(scaled(a, -e), lambda norms: scaled(norms, e))
+def _pivoted(a: Array) -> tuple[Array, ...]:
+    """Q, R, the order, and R with unit columns."""
+    a, e, finite = at_safe_scale(a)
+    hs, r, order = triangularize_pivoted(
+        a, a.shape[1], lambda norms, order: scaled(norms, permute(e, order))
+    )
     q, r = explicit_factors(hs, r)
-    unit = normalized(r, core=2)
-    r = scaled(r, jnp.take_along_axis(e, order, axis=0))
-    pivots = lax.cummin(diagonal(r).real)  # rounding can put tied pivots out of order
-    if rcond is None:
-        doubtful = unit_independence(unit) <= noise_level(a)
-        full = jnp.full(a.shape[2:], len(r), jnp.int32)
-        rank = repair(doubtful, lambda: reveal_rank(unit, noise_level(a)).rank, full)
-    else:
-        rank = total((pivots > cutoff(rcond) * pivots[0]).astype(jnp.int32))
-    ok = all_finite(sizes)
-    return *nan_unless(ok, (q, with_diagonal(r, pivots))), order, jnp.where(ok, rank, -1)
+    unit, r = normalized(r, core=2), scaled(r, permute(e, order))
+    r = with_diagonal(r, running_least(diagonal(r).real))  # rounding can disorder tied pivots
+    q, r, unit = nan_unless(finite, (q, r, unit))
+    return q, r, order, unit
 
 
 def _pivoted_jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array, Array]:
     q, r, order, _ = results
-    return derivatives.qr_jvp(q, r, permute_columns(tangents[0], order))
+    return derivatives.qr_jvp(q, r, permute(tangents[0], order, 1))
 
 
 def _pivoted_vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
     q, r, order, _ = results
-    return permute_columns(derivatives.qr_vjp(q, r, cotangents[0], cotangents[1]), argsort(order))
+    return unpermute(derivatives.qr_vjp(q, r, cotangents[0], cotangents[1]), order, 1)
+
+
+def _full_rank(r: Array) -> Attempt:
+    trusted = independence(invert_triangular(r[:, : len(r)])) > noise_level(r)
+    return [jnp.full(trusted.shape, len(r), jnp.int32)], trusted
+
+
+_pivoted_qr = Operation(
+    _pivoted,
+    lambda a: (*outline(a), steps(a.shape[1]), outline(a)[1]),
+    Rule(2, _pivoted_jvp, _pivoted_vjp),
+)
+_rank = Operation(
+    lambda r: [reveal_rank(r, r.shape[1], noise_level(r)).rank],
+    lambda r: [jnp.int32(0)],
+    fast=_full_rank,
+)
 
 
 def qr_pivoted(a: Array, rcond: Array | None, mode: str) -> Sequence[Array]:
-    if a.size == 0:
-        q, r, order, rank = a[:, :0], a[:0], jnp.arange(a.shape[1], dtype=jnp.int32), jnp.int32(0)
+    q, r, order, *unit = _pivoted_qr(a, wanted=() if rcond is None else (0, 1, 2))
+    pivots = lax.stop_gradient(r.diagonal().real)
+    if rcond is None:
+        (rank,) = _rank(lax.stop_gradient(unit[0]))
     else:
-        operation = Operation(_pivoted, Rule(2, _pivoted_jvp, _pivoted_vjp))
-        q, r, order, rank = operation(a, lax.stop_gradient(rcond))
+        rank = (pivots > cutoff(rcond) * pivots[:1]).sum(dtype=jnp.int32)
+    rank = jnp.where(jnp.isnan(pivots[:1]).any(), -1, rank)
     return *(_completed(q, r) if mode == "complete" else (q, r)), order, rank

@@ -9,7 +9,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repair, stored
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, put, steps, take, transpose
 from jaxqr._lanes.products import matvec, vecmat
 from jaxqr._lanes.scaling import eps, norm, normalized, squared

@@ -1,6 +1,5 @@
 """Householder QR: column by column for small matrices, in compact WY panels for large ones."""
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -8,10 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
+    adjoint,
     eye,
     pad,
+    scan,
     steps,
     take,
     transpose,
@@ -19,6 +21,7 @@ from jaxqr._lanes.indexing import (
     window,
     with_diagonal,
 )
+from jaxqr._lanes.triangular import beside_identity
 from jaxqr._qr.reflectors import Reflector, reflect, reflect_block, reflector
 
 
@@ -31,23 +34,20 @@ class _Stage(NamedTuple):
 
 
 def _stages(count: int, columns: Array) -> list[_Stage]:
-    """A loop has fixed shapes, so the work goes in stages, each on a smaller trailing matrix."""
     n, m, *lanes = columns.shape
-    blocked = max(m, n) > thresholds.SMALL_SIDE and n > thresholds.PANEL
-    width = thresholds.panel_width(count) if blocked else 1
-    stages = thresholds.stage_count(count, bool(lanes))
-    edges = sorted({count // width * i // stages * width for i in range(stages + 1)} | {count})
-    return [_Stage(lo, hi, min(width, hi - lo)) for lo, hi in itertools.pairwise(edges)]
+    width = thresholds.panel_width(count) if thresholds.is_large(m, n) else 1
+    bounds = thresholds.stages(count, m, bool(lanes), width)
+    return [_Stage(first, last, min(width, last - first)) for first, last in bounds]
 
 
 def _factor_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array, Reflector]:
     """Fold the first ``count`` columns onto a diagonal that starts in row ``first``."""
 
-    def step(columns: Array, j: Array) -> tuple[Array, Reflector]:
+    def step(columns: Array, j: Index) -> tuple[Array, Reflector]:
         h = reflector(take(columns, j), first + j)
-        return reflect(h, columns, adjoint=True), h
+        return stored(reflect(h, columns, adjoint=True)), h
 
-    return lax.scan(step, columns, steps(count))
+    return scan(step, columns, count)
 
 
 def _factor_panels(columns: Array, count: int, width: int) -> tuple[Array, Reflector]:
@@ -106,13 +106,6 @@ def multiply_q(hs: Reflector, x: Array) -> Array:
     return transpose(_multiply_columns(hs, columns, triangular=False))
 
 
-def multiply_q_adjoint(hs: Reflector, x: Array) -> Array:
-    """(H₁ H₂ ⋯)ᴴ X."""
-    return transpose(
-        lax.scan(lambda c, h: (reflect(h, c, adjoint=True), None), transpose(x), hs)[0]
-    )
-
-
 def signs(hs: Reflector) -> Array:
     """The signs that make the diagonal of R non-negative."""
     return jnp.where(jnp.signbit(hs.beta), -1, 1).astype(hs.beta.dtype)
@@ -126,4 +119,9 @@ def explicit_factors(hs: Reflector, r: Array) -> tuple[Array, Array]:
 
 
 def householder(a: Array) -> tuple[Array, Array]:
-    return explicit_factors(*triangularize(a, min(a.shape[:2])))
+    m, n = a.shape[:2]
+    if not thresholds.carries_identity(m, n):
+        return explicit_factors(*triangularize(a, min(m, n)))
+    hs, rows = triangularize(beside_identity(a), min(m, n))  # Qᴴ [A I] = [R Qᴴ]
+    rows = signs(hs)[:, None] * rows
+    return adjoint(rows[:, n:]), triu(rows[:, :n])

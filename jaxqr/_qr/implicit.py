@@ -5,7 +5,6 @@ top of V. That is an LU factorization, so dV and dT follow from dQ₁ by the rul
 (Papanicolopulos, arXiv:2409.13374, differentiates the same form).
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,26 +12,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, eye, pad, transpose, triu
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, pad, transpose, triu
 from jaxqr._lanes.products import inner, matmul, outer
-from jaxqr._lanes.scaling import all_finite, column_sizes, scaled
+from jaxqr._lanes.scaling import at_safe_scale, column_sizes, safe_exponents, scaled
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr import derivatives
-from jaxqr._qr.factors import safe_exponents
 from jaxqr._qr.householder import signs, triangularize
 from jaxqr._qr.rank import unit_independence
 from jaxqr._qr.reflectors import wy_triangle
-from jaxqr._transform.operation import Operation, Rule
+from jaxqr._transform.operation import Operation
+from jaxqr._transform.rules import Rule
 
 
 def _factor(a: Array) -> tuple[Array, ...]:
-    sizes = column_sizes(a)
-    e = safe_exponents(sizes)
-    hs, r = triangularize(scaled(a, -e), min(a.shape[:2]))
+    a, e, finite = at_safe_scale(a)
+    hs, r = triangularize(a, min(a.shape[:2]))
     sign = signs(hs)
     r = triu(sign[:, None] * r)
-    results = scaled(r, e), transpose(hs.v), wy_triangle(hs), sign, unit_independence(r)
-    return nan_unless(all_finite(sizes), results)
+    return nan_unless(
+        finite, (scaled(r, e), transpose(hs.v), wy_triangle(hs), sign, unit_independence(r))
+    )
+
+
+def _factor_outline(a: Array) -> tuple[Array, ...]:
+    k = min(a.shape)
+    return a[:k], a[:, :k], a[:k, :k], diagonal(a).real, jnp.ones((), a.real.dtype)
 
 
 def _lu(v: Array, t: Array, sign: Array) -> tuple[Array, Array, Array, Array]:
@@ -86,18 +90,12 @@ def _complete(v: Array, t: Array, sign: Array) -> tuple[Array]:
     return (transpose(_signed(transpose(q), sign)),)
 
 
-def factor(a: Array) -> Sequence[Array]:
-    """R, V, T, the signs, and the `unit_independence` of R."""
-    if a.size == 0:
-        return a[:0], a[:, :0], a[:0, :0], jnp.zeros(0, a.real.dtype), jnp.ones((), a.real.dtype)
-    return Operation(_factor, Rule(3, _jvp, _vjp))(a)
-
-
-def complete_q(v: Array, t: Array, sign: Array) -> Array:
-    return Operation(_complete)(v, t, sign)[0]
+# R, V, T, the signs, and the `unit_independence` of R.
+factor = Operation(_factor, _factor_outline, Rule(3, _jvp, _vjp))
+complete_q = Operation(_complete, lambda v, t, sign: [eye(len(v), len(v), v)])
+_multiply = Operation(_apply, lambda v, t, sign, x, conjugate: [x], columns=((3,), (0,)))
 
 
 def multiply(v: Array, t: Array, x: Array, sign: Array, conjugate: bool) -> Array:
     """Q x, or Qᴴ x."""
-    kernel = functools.partial(_apply, conjugate=conjugate)
-    return Operation(kernel, columns=(3, (0,)))(v, t, lax.stop_gradient(sign), x)[0]
+    return _multiply(v, t, lax.stop_gradient(sign), x, conjugate=conjugate)[0]

@@ -1,16 +1,17 @@
 """Householder QR with column pivoting (Businger and Golub, 1965)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.indexing import argsort, index, permute_columns, steps, take, transpose
+from jaxqr._lanes.indexing import Index, index, scan, take, transpose, triu
+from jaxqr._lanes.permutations import swap
 from jaxqr._lanes.scaling import nonzero, norm
-from jaxqr._lanes.sums import largest, least, pick, total
-from jaxqr._qr.householder import upper_rows
+from jaxqr._lanes.sums import argmax, pick
+from jaxqr._lanes.thresholds import is_small
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
 # Updating a norm by Pythagoras magnifies its error by the square of the factor it has shrunk by, so
@@ -18,44 +19,40 @@ from jaxqr._qr.reflectors import Reflector, reflect, reflector
 _MAX_SHRINKAGE = 4
 
 
-class _State(NamedTuple):
-    """Columns stay where they are; ``position`` records the swaps."""
+def _norms_from(j: Index, columns: Array) -> Array:
+    return norm(transpose(jnp.where(index(columns, 1) >= j, columns, 0)), core=2)
 
-    columns: Array
-    position: Array
-    norms: Array
-    exact_norms: Array
+
+def _downdated(norms: Array, exact: Array, j: Index, columns: Array) -> tuple[Array, Array]:
+    """The norms of the columns below row j, and what each was when last computed afresh."""
+    lost = jnp.minimum(abs(take(columns, j, 1)) / nonzero(norms), 1)
+    norms *= jnp.sqrt((1 - lost) * (1 + lost))
+    stale = (index(norms) > j) & (norms * _MAX_SHRINKAGE < exact)
+    return repair(stale, lambda: (_norms_from(j + 1, columns),) * 2, (norms, exact))
 
 
 def triangularize_pivoted(
-    a: Array, merit: Callable[[Array], Array] = lambda norms: norms
+    a: Array, n: int, merit: Callable[[Array, Array], Array] = lambda norms, order: norms
 ) -> tuple[Reflector, Array, Array]:
-    """The reflectors, R and P with A[:, P] = H R, taking the column of most ``merit`` each time."""
+    """As `triangularize`, and the order that it gave to the first n columns.
 
-    def step(state: _State, j: Array) -> tuple[_State, Reflector]:
-        columns, position, norms, exact = state
-        merits = jnp.where(position >= j, merit(norms), 0)
-        candidates = (position >= j) & ~(merits < largest(merits))
-        best = least(jnp.where(candidates, position, len(position)))
-        chosen = position == best
-        position = jnp.where(chosen, j, jnp.where(position == j, best, position))
+    Each step takes the column of most ``merit``, a function of the norms and the order so far.
+    """
+    afresh = is_small(len(a), n)  # a pass over a small matrix costs less than the bookkeeping
 
-        h = reflector(pick(columns, total(jnp.where(chosen, index(position), 0))), j)
-        columns = reflect(h, columns, adjoint=True)
+    def step(state: Any, j: Index) -> tuple[Any, Reflector]:
+        columns, order, kept = state
+        norms = _norms_from(j, columns[:n]) if afresh else kept[0]
+        best = argmax(jnp.where(index(norms) >= j, merit(norms, order), -1))
+        h = reflector(pick(columns, best), j, pick(norms, best) if afresh else None)
+        columns = reflect(h, swap(columns, j, best), adjoint=True)
+        columns = jnp.where((index(columns, 0) == j) & (index(columns, 1) == j), h.beta, columns)
+        if not afresh:
+            kept = _downdated(swap(norms, j, best), swap(kept[1], j, best), j, columns[:n])
+        return (columns, swap(order, j, best), kept), h
 
-        lost = jnp.minimum(abs(take(columns, j, 1)) / nonzero(norms), 1)
-        norms *= jnp.sqrt((1 - lost) * (1 + lost))
-        stale = (position > j) & (norms * _MAX_SHRINKAGE < exact)
-
-        def recompute() -> tuple[Array, Array]:
-            fresh = norm(transpose(jnp.where(index(columns, 1) > j, columns, 0)), core=2)
-            return fresh, fresh
-
-        return _State(columns, position, *repair(stale, recompute, (norms, exact))), h
-
-    norms = norm(a, core=2)
-    start = _State(transpose(a), jnp.broadcast_to(index(norms), norms.shape), norms, norms)
-    end, hs = lax.scan(step, start, steps(min(a.shape[:2])))
-    order = argsort(end.position)
-    top = permute_columns(transpose(end.columns[:, : len(hs.beta)]), order)
-    return hs, upper_rows(hs, transpose(top)), order
+    columns = transpose(a)
+    order = jnp.broadcast_to(index(columns[:n, 0]), columns[:n, 0].shape)
+    kept = None if afresh else (_norms_from(0, columns[:n]),) * 2
+    (columns, order, _), hs = scan(step, (columns, order, kept), min(len(a), n))
+    return hs, triu(transpose(columns[:, : len(hs.beta)])), order

@@ -9,27 +9,29 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.choices import select, stored
 from jaxqr._lanes.indexing import diagonal, eye, index, transpose
-from jaxqr._lanes.scaling import eps, normalized, squared
-from jaxqr._lanes.sums import largest, pick, total
-from jaxqr._lanes.triangular import invert_triangular
+from jaxqr._lanes.permutations import permute
+from jaxqr._lanes.scaling import eps, normalized, squared_lengths
+from jaxqr._lanes.sums import argmax, largest, least, pick
+from jaxqr._lanes.triangular import (
+    beside_identity,
+    invert_triangular,
+    solve_triangular,
+)
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.reflectors import Reflector
 
-# Each round removes one dependency that pivoting missed; even one takes a contrived matrix.
-_MAX_ROUNDS = 8
 
-
-def noise_level(a: Array) -> float:
+def noise_level(a: Array, columns: int | None = None) -> float:
     """How far from the span of the others rounding can leave a dependent unit column of A.
 
     It grows with the number of columns that take part in a dependency, and not with their length.
     Beyond one panel, columns pass through matrix products, which add equal terms less accurately.
     """
-    k = min(a.shape[:2])
+    k = columns or min(a.shape[:2])
     return (5 + 2 * math.sqrt(k) + 64 * (k > thresholds.PANEL)) * eps(a)
 
 
@@ -38,15 +40,12 @@ def cutoff(rcond: Array) -> Array:
     return jnp.where(rcond < 0, eps(rcond), rcond)
 
 
-def _inverse_squared_distances(inverse: Array) -> Array:
-    """Row i of R⁻¹ has length 1 / (the distance of column i from the span of the others)."""
-    lengths = stored(total(squared(transpose(inverse)), core=2))
-    return jnp.where(jnp.isnan(lengths), jnp.inf, lengths)
-
-
 def independence(inverse: Array) -> Array:
-    """The least distance of a column of R from the span of the others, given R⁻¹."""
-    return lax.rsqrt(largest(_inverse_squared_distances(inverse)))
+    """The least distance of a column of A from the span of the others, given R⁻¹ or A⁺.
+
+    Row i of either has length 1 / (the distance of column i). A singular A gives zero or NaN.
+    """
+    return lax.rsqrt(largest(squared_lengths(transpose(inverse))))
 
 
 def unit_independence(r: Array) -> Array:
@@ -54,53 +53,56 @@ def unit_independence(r: Array) -> Array:
     return independence(invert_triangular(normalized(r[:, : len(r)], core=2)))
 
 
-def regular_block(r: Array, rank: Array) -> Array:
-    """The leading square of R, with the identity in the columns from ``rank`` on."""
-    square = r[:, : len(r)]
-    return jnp.where(index(square, 1) < rank, square, eye(len(r), len(r), r))
+def solve_block(r: Array, rank: Array, b: Array, *, adjoint: bool = False) -> Array:
+    """T⁻¹ B or T⁻ᴴ B above zeros, where T is the leading ``rank`` by ``rank`` block of R."""
+    t = r[:, : len(r)]
+    t = jnp.where(index(t, 1) < rank, t, eye(len(r), len(r), r))
+    b = jnp.where(index(b) < rank, b, 0)
+    return solve_triangular(transpose(t).conj() if adjoint else t, b, lower=adjoint)
 
 
 class Revealed(NamedTuple):
-    """A[:, order] = H R, where the first ``rank`` columns are independent and span the rest."""
+    """A[:, order] = H R, where the first ``rank`` columns are independent and span the rest.
+
+    ``solved`` is `solve_block` of [R, Hᴴ B, I].
+    """
 
     hs: Reflector
-    r: Array
     order: Array
     rank: Array
+    solved: Array
 
 
-def reveal_rank(a: Array, tolerance: Array | float) -> Revealed:
-    """Pivoted QR of a matrix whose longest column has unit length.
+def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
+    """Pivoted QR of [A B], where A has n columns and the longest has unit length.
 
     Large pivots do not prove columns independent: Kahan's matrix is singular and has no small one.
     A column that the inverse shows to be dependent is sent to the back, and the work is redone.
+    That happens to a column at most once, and it takes a contrived matrix.
     """
+    m, width, *lanes = a.shape
+    k = min(m, n)
 
-    def attempt(demoted: Array) -> tuple[Revealed, Array]:
-        def merit(norms: Array) -> Array:
-            return jnp.where(norms > tolerance, jnp.where(demoted, norms, 1 + norms), 0)
+    def attempt(state: tuple[Array, Array, Revealed]) -> tuple[Array, Array, Revealed]:
+        _, favour, _ = state
 
-        hs, r, order = triangularize_pivoted(a, merit)
-        pivots = abs(diagonal(r))
-        rank = jnp.where(pivots > tolerance, len(r), index(pivots)).min(0)
-        closeness = _inverse_squared_distances(invert_triangular(regular_block(r, rank)))
-        closeness = jnp.where(index(closeness) < rank, closeness, 0)
-        hidden = largest(closeness) * tolerance**2 > 4
-        culprit = pick(order, jnp.argmax(closeness, axis=0))
-        return Revealed(hs, r, order, rank), hidden & (index(demoted) == culprit) & ~demoted
+        def merit(norms: Array, order: Array) -> Array:
+            return jnp.where(norms > tolerance, norms + permute(favour, order), 0)
 
-    def step(state: tuple[Array, Revealed, Array, Array]) -> tuple[Array, Revealed, Array, Array]:
-        rounds, best, demoted, pending = state
-        found, culprits = attempt(demoted)
-        return rounds + 1, select(pending, found, best), demoted | culprits, culprits.any(0)
+        hs, rows, order = triangularize_pivoted(a, n, merit)
+        pivots = abs(diagonal(rows))
+        rank = least(jnp.where(pivots > tolerance, k, index(pivots)))
+        solved = solve_block(rows, rank, beside_identity(rows))
+        closeness = squared_lengths(transpose(solved[:, width:]))
+        closest = argmax(closeness)
+        hidden = ~(pick(closeness, closest) * tolerance**2 <= 4) & (tolerance**2 > 0)
+        culprit = hidden & (index(favour) == pick(order, closest)) & (favour > 0)
+        return culprit.any(), jnp.where(culprit, 0, favour), Revealed(hs, order, rank, solved)
 
-    m, n, *lanes = a.shape
-    k, real = min(m, n), a.real.dtype
-    blank = Revealed(
-        Reflector(jnp.zeros((k, m, *lanes), a.dtype), a[:k, 0], jnp.zeros((k, *lanes), real)),
-        a[:k],
-        jnp.zeros((n, *lanes), jnp.int32),
-        jnp.zeros(lanes, jnp.int32),
-    )
-    start = (jnp.int32(0), blank, jnp.zeros((n, *lanes), bool), jnp.ones(lanes, bool))
-    return lax.while_loop(lambda s: (s[0] < _MAX_ROUNDS) & s[3].any(), step, start)[1]
+    def zeros(*shape: int, dtype: DTypeLike = a.dtype) -> Array:
+        return jnp.zeros((*shape, *lanes), dtype)
+
+    hs = Reflector(zeros(k, m), zeros(k), zeros(k).real)
+    blank = Revealed(hs, zeros(n, dtype="int32"), zeros(dtype="int32"), zeros(k, width + k))
+    start = jnp.bool(True), zeros(n).real + 1, blank
+    return lax.while_loop(lambda state: state[0], attempt, start)[2]

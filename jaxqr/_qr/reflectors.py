@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, take, with_diagonal
 from jaxqr._lanes.products import matmul, matvec, outer
-from jaxqr._lanes.scaling import divide, exponent, magnitude, power_of_two, scaled
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.scaling import divide, nonzero, norm
 from jaxqr._lanes.triangular import invert_triangular
 
 
@@ -25,29 +24,27 @@ class Reflector(NamedTuple):
     beta: Array
 
 
-def reflector(x: Array, j: Index) -> Reflector:
-    """The reflector that folds ``x[j:]`` into entry j and leaves ``x[:j]`` alone.
+def reflector(x: Array, j: Index, length: Array | None = None) -> Reflector:
+    """The reflector that folds ``x[j:]``, of this length, into entry j and leaves ``x[:j]`` alone.
 
     It reflects even when there is nothing to fold, so that it depends smoothly on x except where
     Re x[j] changes sign. A zero vector is reflected like eⱼ, with β = −0.
     """
-    i = index(x)
-    x = stored(jnp.where(i >= j, x, 0))
-    size = stored(largest(magnitude(x)))
-    e = exponent(size)
-    x = scaled(x, -e)
-    alpha = jnp.where(size == 0, 1, take(x, j))
-    length = jnp.where(size == 0, 1, jnp.sqrt(matvec(x[None], x.conj())[0].real))
-    beta = stored(jnp.where(alpha.real < 0, length, -length))
-    v = stored(jnp.where(i == j, 1, x * stored(1 / (alpha - beta))))
-    unscale = jnp.where(size == 0, 0, power_of_two(e, x.dtype))
-    return Reflector(v, divide(beta - alpha, beta), beta * unscale)
+    i, alpha = index(x), take(x, j)
+    x = jnp.where(i >= j, x, 0)
+    length = norm(x) if length is None else length
+    beta = jnp.where(alpha.real < 0, length, -length)
+    tau = stored(jnp.where(length == 0, 2, 1 - divide(alpha, beta)))
+    # v = x / (α − β); a complex division could underflow on the way.
+    v = divide(x, nonzero(beta)) / -tau if jnp.iscomplexobj(x) else x / nonzero(alpha - beta)
+    v = jnp.where(i == j, 1, v)
+    return Reflector(stored(v), tau, beta)
 
 
 def reflect(h: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
     """H, or Hᴴ, applied to each of ``columns``."""
     tau = h.tau.conj() if adjoint else h.tau
-    return columns - (tau * matvec(columns, h.v.conj()))[:, None] * h.v
+    return columns - matvec(columns, h.v.conj())[:, None] * (tau * h.v)
 
 
 def wy_triangle(hs: Reflector) -> Array:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxqr._spectral import problems
 from jaxqr._spectral.iteration import SHIFTS
 from jaxqr._transform import arguments
+from jaxqr._transform.operation import Operation
 
 
 class SVDResult(NamedTuple):
@@ -83,9 +84,8 @@ def schur(a: ArrayLike, output: Literal["real", "complex"] = "real") -> SchurRes
     return SchurResult(*arguments.call(problems.schur, matrices, output=output))
 
 
-def _eigen(a: ArrayLike, *, hermitian: bool, vectors: bool) -> Sequence[Array]:
-    matrices = {"a": arguments.square("a", a)}
-    return arguments.call(problems.eigen, matrices, hermitian=hermitian, vectors=vectors)
+def _eigen(problem: Operation, a: ArrayLike, *wanted: int) -> Sequence[Array]:
+    return arguments.call(problem, {"a": arguments.square("a", a)}, wanted=wanted)
 
 
 def eig(a: ArrayLike) -> EigResult:
@@ -98,7 +98,7 @@ def eig(a: ArrayLike) -> EigResult:
     >>> print(jaxqr.eig(jnp.array([[0.0, -1.0], [1.0, 0.0]])).eigenvalues.imag)
     [ 1. -1.]
     """
-    return EigResult(*_eigen(a, hermitian=False, vectors=True))
+    return EigResult(*_eigen(problems.eig, a, 0, 1))
 
 
 def eigvals(a: ArrayLike) -> Array:
@@ -108,7 +108,7 @@ def eigvals(a: ArrayLike) -> Array:
     >>> print(jaxqr.eigvals(jnp.array([[2.0, 1.0], [0.0, 3.0]])).real)
     [2. 3.]
     """
-    return _eigen(a, hermitian=False, vectors=False)[0]
+    return _eigen(problems.eigvals, a, 0)[0]
 
 
 def eigh(a: ArrayLike) -> EigResult:
@@ -121,7 +121,7 @@ def eigh(a: ArrayLike) -> EigResult:
     >>> print(jnp.array_str(values, precision=3))
     [1. 3.]
     """
-    return EigResult(*_eigen(a, hermitian=True, vectors=True))
+    return EigResult(*_eigen(problems.eigh, a, 0, 1))
 
 
 def eigvalsh(a: ArrayLike) -> Array:
@@ -131,7 +131,7 @@ def eigvalsh(a: ArrayLike) -> Array:
     >>> print(jnp.array_str(jaxqr.eigvalsh(jnp.array([[2.0, 1.0], [1.0, 2.0]])), precision=3))
     [1. 3.]
     """
-    return _eigen(a, hermitian=True, vectors=False)[0]
+    return _eigen(problems.eigvalsh, a, 0)[0]
 
 
 def qr_iteration(

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repair, stored
-from jaxqr._lanes.indexing import argsort, index, permute_columns, permute_rows, transpose
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.indexing import index, transpose
+from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.scaling import exponent, is_finite, ldexp, norm
 from jaxqr._lanes.sums import largest
 
@@ -41,7 +43,7 @@ def _exponents(a: Array) -> Array:
         rows, columns = norm(transpose(b), core=2), norm(b, core=2)
         imbalance = exponent(rows) - exponent(columns)
         move = jnp.sign(imbalance) * ((abs(imbalance) + 1) // 4)
-        move = jnp.where((rows == 0) | (columns == 0), 0, move).astype(e.dtype)
+        move = jnp.where((rows > 0) & (columns > 0), move, 0).astype(e.dtype)  # NaN moves nothing
         return rounds + 1, e + move, move.any()
 
     start = jnp.int32(0), jnp.zeros(a.shape[1:], jnp.int32), jnp.bool(True)
@@ -49,16 +51,16 @@ def _exponents(a: Array) -> Array:
 
 
 def balance(a: Array, scale: Array | bool = True) -> tuple[Array, Array, Array]:
-    """B, e and ``order``: B is D⁻¹ A D with its rows and columns in that order, and D = 2ᵉ."""
+    """B, e and ``place``: B is D⁻¹ A D with its rows and columns moved there, and D = 2ᵉ."""
     keys = _isolation_keys(a)
     e = _exponents(jnp.where((keys == 0) & (keys == 0)[:, None], a, 0))
     e = jnp.where(scale & is_finite(ldexp(a, e - e[:, None])), e, 0)
     b = ldexp(a, e - e[:, None])
 
     def isolate() -> tuple[Array, Array]:
-        order = argsort(keys)
-        return permute_rows(permute_columns(b, order), order), order
+        place = places(keys)
+        return unpermute(unpermute(b, place, 1), place), place
 
     unmoved = b, jnp.broadcast_to(index(keys), keys.shape)
-    b, order = repair(largest(keys != 0), isolate, unmoved)
-    return b, e, order
+    b, place = repair(largest(keys != 0), isolate, unmoved)
+    return b, e, place

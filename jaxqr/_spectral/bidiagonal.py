@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.choices import select
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import eye, index, pad, put, steps, take, transpose, window
 from jaxqr._lanes.products import vecmat
 from jaxqr._lanes.scaling import eps, nonzero, phase, tiny
@@ -92,8 +93,6 @@ def _sweep(state: _State, block: Block) -> _State:
 
 def golub_kahan(a: Array) -> tuple[Array, Array, Array, Array]:
     """U, S in no order, and V of a square matrix; and which lanes converged."""
-    if len(a) == 1:
-        return phase(a), abs(a[0]), jnp.ones_like(a), jnp.ones(a.shape[2:], bool)
     state = _bidiagonalize(a)
     noise = eps(a) * jnp.maximum(largest(abs(state.d)), largest(abs(state.e)))
 

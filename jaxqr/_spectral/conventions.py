@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index
 from jaxqr._lanes.scaling import eps, nonzero, phase, squared
 from jaxqr._lanes.sums import largest, least, total

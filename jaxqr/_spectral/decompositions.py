@@ -6,15 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.choices import nan_unless, select, stored
-from jaxqr._lanes.indexing import (
-    adjoint,
-    argsort,
-    diagonal,
-    permute_columns,
-    permute_rows,
-    with_diagonal,
-)
+from jaxqr._lanes.choices import nan_unless, select
+from jaxqr._lanes.indexing import adjoint, diagonal, with_diagonal
+from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import (
     all_finite,
@@ -24,12 +18,12 @@ from jaxqr._lanes.scaling import (
     ldexp,
     magnitude,
     normalized,
+    safe_exponents,
     scaled,
     unit_exponent,
 )
 from jaxqr._lanes.sums import largest, total
-from jaxqr._qr.factors import safe_exponents
-from jaxqr._spectral import blocks, jacobi
+from jaxqr._spectral import blocks, jacobi_eigh
 from jaxqr._spectral.balance import balance
 from jaxqr._spectral.conventions import standard_phases
 from jaxqr._spectral.eigenvectors import triangular_eigenvectors
@@ -41,7 +35,7 @@ from jaxqr._spectral.symmetric import diagonalize_tridiagonal
 def prepare(a: Array) -> tuple[Array, Array, Array]:
     """A / 2ᵉ at a safe scale, e, and whether A is finite. If not, zero takes its place."""
     sizes = column_sizes(a)
-    finite, e = stored(all_finite(sizes)), safe_exponents(largest(sizes))
+    finite, e = all_finite(sizes), safe_exponents(largest(sizes))
     return jnp.where(finite, scaled(a, -e), 0), e, finite
 
 
@@ -71,18 +65,17 @@ def _unbalanced(v: Array, e: Array) -> Array:
     return ldexp(v, e - reach.max(0))
 
 
-def balanced_eig(a: Array, vectors: bool, scale: Array | bool = True) -> tuple[Array, ...]:
+def balanced_eig(a: Array, vectors: bool = True, scale: Array | bool = True) -> tuple[Array, ...]:
     """The eigenvalues; with ``vectors`` also those, and the size of the balanced matrix."""
-    finite = stored(all_finite(column_sizes(a)))
-    b, scales, order = balance(jnp.where(finite, a, 0), scale)
-    b, e, _ = prepare(b)
+    b, scales, place = balance(a, scale)
+    b, e, finite = prepare(b)
     t, z, converged = hessenberg_to_schur(*reduce_to_hessenberg(b, vectors))
     values = blocks.eigenvalues(t)
     if not vectors:
         return (nan_unless(finite & converged, scaled(values, e)),)
 
     t, z = blocks.to_complex(t, z)
-    v = _unbalanced(permute_rows(matmul(z, triangular_eigenvectors(t)), argsort(order)), scales)
+    v = _unbalanced(permute(matmul(z, triangular_eigenvectors(t)), place), scales)
     v, _ = standard_phases(v)
     if not jnp.iscomplexobj(a):  # make real and conjugate vectors exactly so
         v = jnp.where(values.imag < 0, jnp.roll(v, 1, axis=1).conj(), v)
@@ -113,14 +106,14 @@ def eig(a: Array) -> tuple[Array, ...]:
 
 def _diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
     if a.ndim > 2 and 1 < len(a) <= thresholds.JACOBI_ORDER:
-        return jacobi.diagonalize(a, vectors)
+        return jacobi_eigh.diagonalize(a, vectors)
     h, q = reduce_to_hessenberg(a, vectors)
     values, v, converged = diagonalize_tridiagonal(diagonal(h).real, diagonal(h, -1).real, q)
-    order = argsort(values)
-    return permute_rows(values[:, None], order)[:, 0], permute_columns(v, order), converged
+    place = places(values)
+    return unpermute(values, place), unpermute(v, place, 1), converged
 
 
-def eigh(a: Array, vectors: bool) -> tuple[Array, ...]:
+def eigh(a: Array, vectors: bool = True) -> tuple[Array, ...]:
     a, e, finite = prepare(a)
     values, v, converged = _diagonalize((a + adjoint(a)) / 2, vectors)
     results = (scaled(values, e), standard_phases(v)[0]) if vectors else (scaled(values, e),)

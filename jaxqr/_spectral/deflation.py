@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, pad
 from jaxqr._lanes.sums import largest
 

@@ -48,9 +48,10 @@ def _reciprocal(gaps: Array, size: Array | float) -> Array:
 
 def svd_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     """With C = Uᴴ E V, Uᴴ dU ± Vᴴ dV = (C ± Cᴴ) / (sⱼ ∓ sᵢ)."""
-    (a,), (u, s, v), (da,) = args, results, tangents
+    u, s, v, da = results[0], results[1], adjoint(results[2]), tangents[0]
     if len(u) < len(v):
-        return svd_jvp([adjoint(a)], [v, s, u], [adjoint(da)])[::-1]
+        dv, ds, duh = svd_jvp(args, [v, s, adjoint(u)], [adjoint(da)])
+        return adjoint(duh), ds, adjoint(dv)
     moved = matmul(da, v)
     c = inner(u, moved)
     together = (c + adjoint(c)) / 2 * _reciprocal(s - s[:, None], s[0])
@@ -59,7 +60,7 @@ def svd_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     if len(u) > len(v):
         du += (moved - matmul(u, c)) * _reciprocal(s, s[0])
     drift = phase_drift(v, dv)
-    return du + u * drift, diagonal(c).real, dv + v * drift
+    return du + u * drift, diagonal(c).real, adjoint(dv + v * drift)
 
 
 def eigh_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import diagonal, eye, index, steps, take, triu
 from jaxqr._lanes.products import vecmat
 from jaxqr._lanes.scaling import divide, eps, magnitude, tiny

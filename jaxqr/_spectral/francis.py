@@ -6,7 +6,8 @@ A real matrix takes Francis's double shifts and stays real; a complex one takes 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.choices import select
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, index, pad, put, take, triu, window
 from jaxqr._lanes.products import vecmat
 from jaxqr._lanes.scaling import column_sizes, eps, magnitude, nonzero, tiny

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import eye, index, pad, steps, take, triu
 from jaxqr._lanes.products import matvec, vecmat
 from jaxqr._lanes.sums import total

@@ -2,57 +2,67 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._spectral import decompositions, derivatives, iteration
 from jaxqr._spectral.svd import svd as svd_kernel
-from jaxqr._transform.operation import Operation, Rule
+from jaxqr._transform.operation import Operation
+from jaxqr._transform.rules import Rule
 
 
 def _complex(a: Array) -> Array:
     return a.astype(jnp.promote_types(a.dtype, jnp.complex64))
 
 
-def svd(a: Array) -> Sequence[Array]:
-    if a.size == 0:
-        return a[:, :0], a.real.ravel(), a[:0]
-    u, s, v = Operation(svd_kernel, Rule(3, derivatives.svd_jvp))(a)
-    return u, s, v.conj().T
+def _svd_outline(a: Array) -> Sequence[Array]:
+    k = min(a.shape)
+    return a[:, :k], a.diagonal().real, a[:k]
 
 
-def hessenberg(a: Array) -> Sequence[Array]:
-    if a.size == 0:
-        return a, a
-    return Operation(decompositions.hessenberg, Rule(2, derivatives.hessenberg_jvp))(a)
+def _eig_outline(a: Array) -> Sequence[Array]:
+    return _complex(a).diagonal(), _complex(a), a.real.sum()
 
 
-def schur(a: Array, output: str) -> Sequence[Array]:
-    if a.size == 0:
-        return [_complex(a) if output == "complex" else a] * 2
-    kernel = functools.partial(decompositions.schur, output=output)
-    return Operation(kernel, Rule(2, derivatives.schur_jvp))(a)
+def _iteration_outline(a: Array, *limits: Any, **options: Any) -> Sequence[Array]:
+    return a, a, jnp.int32(0), jnp.bool(True)
 
 
-def eigen(a: Array, hermitian: bool, vectors: bool) -> Sequence[Array]:
-    """The eigenvalues and, with ``vectors``, the eigenvectors."""
-    if a.size == 0:
-        empty = [a.real.ravel(), a] if hermitian else [_complex(a).ravel(), _complex(a)]
-        return empty[: 1 + vectors]
-    kernel = decompositions.eigh if hermitian else decompositions.balanced_eig
-    full = (
-        decompositions.eig if vectors and not hermitian else functools.partial(kernel, vectors=True)
-    )
-    rule = Rule(2, derivatives.eigh_jvp if hermitian else derivatives.eig_jvp)
-    return Operation(lambda a: full(a)[:2] if vectors else kernel(a, False), rule, full)(a)
+def _eigh_outline(a: Array) -> Sequence[Array]:
+    return a.diagonal().real, a
 
 
-def qr_iteration(
-    a: Array, tol: Array | None, max_iterations: Array, shift: str, deflate: bool
-) -> Sequence[Array]:
-    if a.size == 0:
-        return a, a, jnp.int32(0), jnp.bool(True)
-    kernel = functools.partial(iteration.qr_iteration, shift=shift, deflate=deflate)
-    limits = lax.stop_gradient((tol, max_iterations))
-    return Operation(kernel, Rule(2, derivatives.iteration_jvp))(a, *limits)
+_EIG_RULE, _EIGH_RULE = Rule(2, derivatives.eig_jvp), Rule(2, derivatives.eigh_jvp)
+
+hessenberg = Operation(
+    decompositions.hessenberg, lambda a: (a, a), Rule(2, derivatives.hessenberg_jvp)
+)
+schur = Operation(
+    decompositions.schur,
+    lambda a, output: [_complex(a) if output == "complex" else a] * 2,
+    Rule(2, derivatives.schur_jvp),
+)
+eig = Operation(decompositions.eig, _eig_outline, _EIG_RULE)
+eigh = Operation(decompositions.eigh, _eigh_outline, _EIGH_RULE)
+eigvals = Operation(
+    functools.partial(decompositions.balanced_eig, vectors=False),
+    _eig_outline,
+    _EIG_RULE,
+    full=decompositions.balanced_eig,
+)
+eigvalsh = Operation(
+    functools.partial(decompositions.eigh, vectors=False),
+    _eigh_outline,
+    _EIGH_RULE,
+    full=decompositions.eigh,
+)
+svd = Operation(svd_kernel, _svd_outline, Rule(3, derivatives.svd_jvp))
+_iteration = Operation(
+    iteration.qr_iteration, _iteration_outline, Rule(2, derivatives.iteration_jvp)
+)
+
+
+def qr_iteration(a: Array, *limits: Array | None, **options: Any) -> Sequence[Array]:
+    return _iteration(a, *lax.stop_gradient(limits), **options)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.choices import stored
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import pad, put, take, transpose, window
 from jaxqr._lanes.scaling import eps, tiny
 from jaxqr._lanes.sums import largest, pick

@@ -1,66 +1,124 @@
-"""The batch driver: runs a kernel written in lane layout over leading batch axes."""
+"""The batch driver: runs kernels written in lane layout over leading batch axes.
+
+Every fallback of the library happens here. A fast kernel takes the whole batch and says where it
+can be trusted. The general kernel then serves the other members, at a cost that follows their
+number, so the loop over tiles holds no code that seldom runs.
+"""
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.indexing import put, window
-from jaxqr._lanes.thresholds import is_small
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.fusion import in_memory_order
+from jaxqr._lanes.indexing import put, steps, take, window
 
-Kernel = Callable[..., Sequence[Array]]
+Arrays = Sequence[Array]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+Kernel = Callable[..., Arrays]
+
+
+class Kernels(Protocol):
+    def fast(self, *operands: Array) -> Arrays:
+        """The results; and after them, unless they hold in every lane, the lanes where they do."""
+
+    def general(self, *operands: Array) -> Arrays:
+        """The results, for any input."""
 
 
 def batch_shape(operands: Sequence[Array | jax.core.ShapedArray], ndim: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(x.shape[:ndim] for x in operands))
 
 
-def _in_memory_order(arrays: list[Array]) -> list[Array]:
-    """The same arrays, really stored with their last axis innermost.
-
-    XLA prefers to leave transposed data where it is and read it with a stride, which does not
-    vectorise. It cannot do that to the state of a loop, even of one that never runs.
-    """
-    never = lax.optimization_barrier(jnp.bool(False))
-    return lax.while_loop(
-        lambda s: s[0], lambda s: (~s[0], [x + x for x in s[1]]), (never, arrays)
-    )[1]
-
-
-def all_at_once(kernel: Kernel, operands: Sequence[Array], ndim: int) -> list[Array]:
-    """Turn every batch axis into a lane axis. This suits an accelerator."""
+def _in_lanes(kernel: Kernel, operands: Arrays, ndim: int, cpu: bool) -> list[Array]:
+    """Run ``kernel`` with every batch axis turned into a lane axis."""
     batch = batch_shape(operands, ndim)
     front, back = range(ndim), range(-ndim, 0)
+    laid_out = in_memory_order if cpu and ndim else list
     operands = [jnp.broadcast_to(x, batch + x.shape[ndim:]) for x in operands]
-    operands = [jnp.moveaxis(x, front, back) for x in operands]
-    results = (
-        _in_memory_order(list(kernel(*_in_memory_order(operands)))) if ndim else kernel(*operands)
-    )
-    return [jnp.moveaxis(y, back, front) for y in results]
+    results = kernel(*laid_out([jnp.moveaxis(x, front, back) for x in operands]))
+    return [jnp.moveaxis(y, back, front) for y in laid_out(list(results))]
 
 
-def _lanes_per_tile(count: int, shapes: Sequence[tuple[int, ...]]) -> int:
-    """How many problems the CPU takes together; 1 means one at a time, with no lane axis."""
-    matrices = [shape for shape in shapes if len(shape) == 2]
-    entries = max(1, *(math.prod(shape) for shape in shapes))
-    enough = thresholds.MIN_BATCH if entries <= thresholds.TINY_ENTRIES else thresholds.MIN_LANES
-    if count < enough or not all(is_small(*shape) for shape in matrices):
-        return 1
-    fit = thresholds.TILE_ENTRIES // entries
-    lanes = min(max(fit - fit % thresholds.MIN_LANES, thresholds.MIN_LANES), thresholds.MAX_LANES)
-    return min(lanes, count)
+def _on_tile(kernel: Kernel, tile: Arrays, cpu: bool) -> list[Array]:
+    if all(len(x) == 1 for x in tile):
+        return [y[None] for y in kernel(*(x[0] for x in tile))]
+    return _in_lanes(kernel, tile, 1, cpu)
 
 
-def in_tiles(
-    kernel: Kernel, operands: Sequence[Array], ndim: int, results: Sequence[jax.ShapeDtypeStruct]
-) -> list[Array]:
-    """Loop over tiles that stay in the CPU's cache. ``results`` describes one problem's."""
+def _over_tiles(kernel: Kernel, flat: Arrays, count: int, lanes: int, cpu: bool) -> list[Array]:
+    if count == lanes:
+        return _on_tile(kernel, flat, cpu)
+
+    @jax.jit  # so that one trace gives both the shapes and the body of the loop
+    def run(start: Array, flat: Arrays) -> list[Array]:
+        return _on_tile(kernel, [x if len(x) == 1 else window(x, start, lanes) for x in flat], cpu)
+
+    def step(i: Array, done: list[Array]) -> list[Array]:
+        start = jnp.minimum(i * lanes, count - lanes)  # the last tile overlaps its neighbour
+        return [put(y, part, start) for y, part in zip(done, run(start, flat), strict=True)]
+
+    first = jnp.int32(0)
+    blank = [jnp.zeros((count, *y.shape[1:]), y.dtype) for y in run.eval_shape(first, flat)]
+    return lax.fori_loop(first, jnp.int32(-(-count // lanes)), step, blank)
+
+
+def _untrusted(trusted: Array, cpu: bool) -> tuple[Array, Array]:
+    """A queue that begins with the indices of the members left to serve, and their number."""
+    if not cpu:
+        return jnp.argsort(trusted).astype(jnp.int32), (~trusted).sum(dtype=jnp.int32)
+
+    # On the CPU this loop is ten times as fast as the sort.
+    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        queue, length = state
+        return put(queue, i[None], length), length + ~take(trusted, i)
+
+    empty = steps(len(trusted)), jnp.int32(0)
+    return repair(~trusted.all(), lambda: lax.fori_loop(empty[1], len(trusted), step, empty), empty)
+
+
+def _serve_rest(
+    kernel: Kernel, flat: Arrays, done: Arrays, trusted: Array, lanes: int, cpu: bool
+) -> Arrays:
+    queue, length = _untrusted(trusted, cpu)
+
+    def serve_one(i: Array, done: Arrays) -> Arrays:
+        member = take(queue, i)
+        results = _on_tile(kernel, [x if len(x) == 1 else window(x, member, 1) for x in flat], cpu)
+        return [put(y, part, member) for y, part in zip(done, results, strict=True)]
+
+    def serve_several(i: Array, done: Arrays) -> Arrays:
+        members = queue[jnp.minimum(i * lanes + steps(lanes), length - 1)]  # the last one repeats
+        results = _on_tile(kernel, [x if len(x) == 1 else x[members] for x in flat], cpu)
+        return [y.at[members].set(part) for y, part in zip(done, results, strict=True)]
+
+    rounds = length if lanes == 1 else -(-length // lanes)
+    return lax.fori_loop(jnp.int32(0), rounds, serve_one if lanes == 1 else serve_several, done)
+
+
+def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
+    """Run without moving any member. If one needs the general kernel, all of them wait for it."""
+
+    def both(*xs: Array) -> Arrays:
+        done = list(kernels.fast(*xs))
+        if len(done) == len(results):
+            return done
+        return repair(~done.pop(), lambda: list(kernels.general(*xs)), done)
+
+    return _in_lanes(both, operands, ndim, cpu)
+
+
+def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
+    """Run over tiles that stay in the CPU's cache; an accelerator takes the batch as one tile."""
     batch = batch_shape(operands, ndim)
     count = math.prod(batch)
-    lanes = _lanes_per_tile(count, [x.shape[ndim:] for x in operands])
+    if count == 0:
+        return [jnp.zeros(batch + y.shape, y.dtype) for y in results]
 
     def flatten(x: Array) -> Array:
         core = x.shape[ndim:]
@@ -68,20 +126,10 @@ def in_tiles(
             return x.reshape(1, *core)
         return jnp.broadcast_to(x, batch + core).reshape(count, *core)
 
-    def run(tile: Sequence[Array]) -> list[Array]:
-        if lanes == 1:
-            return [y[None] for y in kernel(*(x[0] for x in tile))]
-        return all_at_once(kernel, tile, 1)
-
-    def step(i: Array, done: list[Array]) -> list[Array]:
-        start = jnp.minimum(i * lanes, count - lanes)  # the last tile overlaps its neighbour
-        tile = [x if len(x) == 1 else window(x, start, lanes) for x in flat]
-        return [put(y, part, start) for y, part in zip(done, run(tile), strict=True)]
-
     flat = [flatten(x) for x in operands]
-    done = [jnp.zeros((count, *y.shape), y.dtype) for y in results]
-    if count == lanes:
-        done = run(flat)
-    elif count > 0:
-        done = lax.fori_loop(0, -(-count // lanes), step, done)
+    shapes = [x.shape[1:] for x in flat] + [y.shape for y in results]
+    lanes, later_lanes = thresholds.tile_widths(count, shapes, cpu)
+    done: Arrays = _over_tiles(kernels.fast, flat, count, lanes, cpu)
+    if len(done) > len(results):
+        done = _serve_rest(kernels.general, flat, done[:-1], done[-1], later_lanes, cpu)
     return [y.reshape(batch + y.shape[1:]) for y in done]

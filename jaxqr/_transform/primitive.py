@@ -18,19 +18,17 @@ from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqr._transform import driver, placement
+from jaxqr._transform.driver import Shapes
 
-Shapes = tuple[jax.ShapeDtypeStruct, ...]
+Columns = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-class Program(Protocol):
+class Program(driver.Kernels, Protocol):
     """What the primitive needs to know about the computation it carries."""
 
     @property
-    def columns(self) -> tuple[int, tuple[int, ...]] | None:
-        """An operand whose columns are independent problems, and the results that follow them."""
-
-    def run(self, *operands: Array) -> Sequence[Array]:
-        """Compute in lane layout."""
+    def columns(self) -> Columns | None:
+        """The operands whose columns are independent problems, and the results that follow them."""
 
     def results(self, operands: Shapes) -> Shapes:
         """The shapes and dtypes that one problem gives."""
@@ -57,17 +55,19 @@ def _batch(
     primitive: Primitive, operands: list[Array], axes: list[int | None], program: Program, ndim: int
 ) -> tuple[list[Array], list[int | None]]:
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
-    if program.columns and mapped == [program.columns[0]]:
+    if program.columns and mapped == [i % len(operands) for i in program.columns[0]]:
         # One matrix against many right-hand sides: make them more columns, and factor once.
-        i, following = program.columns
-        b = jnp.moveaxis(operands[i], axes[i] or 0, -2)
-        if jax.typeof(b).sharding.spec[-2] is None:
-            merged = b.reshape(*b.shape[:-2], b.shape[-2] * b.shape[-1])
-            results = primitive.bind(
-                *operands[:i], merged, *operands[i + 1 :], program=program, ndim=ndim
-            )
-            for j in set(following) & set(range(len(results))):
-                results[j] = results[j].reshape(*results[j].shape[:-1], *b.shape[-2:])
+        sides, following = (
+            {i: jnp.moveaxis(operands[i], axes[i] or 0, -2) for i in mapped},
+            program.columns[1],
+        )
+        if all(jax.typeof(b).sharding.spec[-2] is None for b in sides.values()):
+            count, k = sides[mapped[0]].shape[-2:]
+            merged = {i: b.reshape(*b.shape[:-2], count * k) for i, b in sides.items()}
+            operands = [merged.get(i, x) for i, x in enumerate(operands)]
+            results = primitive.bind(*operands, program=program, ndim=ndim)
+            for j in following:
+                results[j] = results[j].reshape(*results[j].shape[:-1], count, k)
             return results, [y.ndim - 2 if j in following else None for j, y in enumerate(results)]
     operands = [
         x[None] if axis is None else jnp.moveaxis(x, axis, 0)
@@ -81,16 +81,15 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
     results = program.results(core_shapes(ctx.avals_in, ndim))
     spec = placement.batch_spec(ctx.avals_in, ndim)
     explicit = any(axes is not None for axes in spec)
-    # When the compiler chooses the sharding, a loop over tiles would make it gather the batch.
+    # When the compiler chooses the sharding, moving members would make it gather the batch.
     automatic = not explicit and getattr(ctx.module_context.axis_context, "num_devices", 1) > 1
+    drive = driver.in_place if automatic or ndim == 0 else driver.in_tiles
 
-    def run(*operands: Array) -> list[Array]:
+    def run(*operands: Array) -> Sequence[Array]:
         with numpy_semantics():
-            if cpu and not automatic:
-                return driver.in_tiles(program.run, operands, ndim, results)
-            return driver.all_at_once(program.run, operands, ndim)
+            return drive(program, operands, ndim, results, cpu)
 
-    def run_on_shards(*operands: Array) -> list[Array]:
+    def run_on_shards(*operands: Array) -> Sequence[Array]:
         mesh = placement.mesh_of(ctx.avals_in)
         specs = tuple(
             PartitionSpec(*(None if x.shape[i] == 1 else axes for i, axes in enumerate(spec)))

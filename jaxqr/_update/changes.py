@@ -14,8 +14,8 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, eye, pad, triu
 from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import is_finite
-from jaxqr._qr.derivatives import Triangle, qr_rule
-from jaxqr._qr.factorizations import qr
+from jaxqr._qr.derivatives import Triangle, rule_through
+from jaxqr._qr.factorizations import outline, qr
 from jaxqr._qr.factors import positive_diagonal
 from jaxqr._transform.operation import Operation
 from jaxqr._update import chains
@@ -41,7 +41,9 @@ def _edit(
     def matrix(q: Array, r: Array, *rest: Array) -> Array:
         return change(matmul(q, _squared_up(Triangle.of(r).restrict(r))), *rest)
 
-    q, r = Operation(kernel, qr_rule(matrix))(q, r, *rest)
+    q, r = Operation(kernel, lambda *args: outline(matrix(*args)), rule_through(matrix))(
+        q, r, *rest
+    )
     return q, r
 
 

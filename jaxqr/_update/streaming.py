@@ -7,17 +7,30 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless, repair, stored
+from jaxqr._lanes.choices import nan_unless, repair
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, diagonal, index, steps, take, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, vecmat
-from jaxqr._lanes.scaling import column_sizes, eps, exponent, is_finite, norm, scaled, squared
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    eps,
+    exponent,
+    is_finite,
+    norm,
+    safe_exponents,
+    scaled,
+    squared,
+)
 from jaxqr._lanes.sums import total
-from jaxqr._qr.derivatives import Triangle, qr_rule
-from jaxqr._qr.factorizations import reduced_factors
-from jaxqr._qr.factors import positive_rows, safe_exponents
+from jaxqr._lanes.thresholds import is_tall
+from jaxqr._qr.cholesky_qr import cholesky_qr
+from jaxqr._qr.derivatives import Triangle, rule_through
+from jaxqr._qr.factorizations import outline, reduced_factors
+from jaxqr._qr.factors import positive_rows
 from jaxqr._qr.reflectors import reflector
 from jaxqr._qr.rotations import rotation
-from jaxqr._transform.operation import Operation, Rule
+from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.rules import Rule
 
 
 def _absorb(r: Array, rows: Array, noise: Array | None = None) -> Array:
@@ -33,12 +46,12 @@ def _absorb(r: Array, rows: Array, noise: Array | None = None) -> Array:
     return positive_rows(lax.scan(step, rows, (steps(len(r)), r))[1])
 
 
-def _append(r: Array, rows: Array) -> tuple[Array]:
+def _append(r: Array, rows: Array) -> tuple[None, Array]:
     r = triu(r)
     if len(rows) > len(r):
         rows = reduced_factors(rows)[1]
     e = safe_exponents(jnp.maximum(column_sizes(r), column_sizes(rows)))
-    return (nan_unless(is_finite(r, rows), scaled(_absorb(scaled(r, -e), scaled(rows, -e)), e)),)
+    return None, nan_unless(is_finite(r, rows), scaled(_absorb(scaled(r, -e), scaled(rows, -e)), e))
 
 
 def _stacked(r: Array, rows: Array) -> Array:
@@ -47,8 +60,11 @@ def _stacked(r: Array, rows: Array) -> Array:
 
 def _append_with_q(r: Array, rows: Array) -> tuple[Array, Array]:
     """The rule needs Q, which costs O(n³) like the rule itself."""
-    q, r = reduced_factors(jnp.concatenate([triu(r), rows]))
-    return r, q
+    return reduced_factors(jnp.concatenate([triu(r), rows]))
+
+
+def _append_many(r: Array, rows: Array) -> Attempt:
+    return cholesky_qr(jnp.concatenate([triu(r), rows])) if is_tall(*rows.shape[:2]) else None
 
 
 def _remove_one(r: Array, row: Array, lengths: Array) -> Array:
@@ -111,11 +127,19 @@ def _remove_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Seque
     return (scaled(new.restrict(d_new), new.e),)
 
 
+_appended = Operation(
+    _append,
+    lambda r, rows: outline(jnp.concatenate([r, rows])),
+    rule_through(_stacked),
+    fast=_append_many,
+    full=_append_with_q,
+)
+_removed = Operation(_remove, lambda r, rows: [r], Rule(1, _remove_jvp))
+
+
 def append(r: Array, rows: Array) -> Array:
-    if rows.size == 0:
-        return r
-    return Operation(_append, qr_rule(_stacked, r_first=True), _append_with_q)(r, rows)[0]
+    return _appended(r, rows, wanted=(1,))[0] if rows.size else r
 
 
 def remove(r: Array, rows: Array) -> Array:
-    return Operation(_remove, Rule(1, _remove_jvp))(r, rows)[0] if rows.size else r
+    return _removed(r, rows)[0] if rows.size else r

@@ -6,7 +6,8 @@ import pytest
 import scipy.linalg
 
 import jaxqr
-from jaxqr._qr import tall
+from jaxqr._qr.cholesky_qr import cholesky_qr
+from jaxqr._transform.primitive import numpy_semantics
 from tests.support import matrices, ratios
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid
@@ -60,15 +61,14 @@ def test_as_accurate_as_householder_at_any_condition(rng, dtype):
             assert errors[0] < 10 * errors[1], kappa
 
 
-def test_each_attempt_is_taken_and_refused(rng):
-    def passes(a):
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            gram = tall.GramFactor.of(a.T @ a)
-            return gram.is_nearly_orthogonal, gram.amplification < 1e4, tall._precondition(a)[3]
-
-    a = [matrices.conditioned(rng, (4096, 8), kappa, "float32") for kappa in (1, 20, 1e5)]
-    a.append(a[0] * np.float32(np.arange(8) > 0))
-    assert [sum(map(int, jax.jit(passes)(x))) for x in a] == [3, 2, 1, 0]
+def test_cholesky_qr_serves_any_condition_and_knows_what_it_cannot(rng):
+    a = [matrices.conditioned(rng, (4096, 8), kappa, "float32") for kappa in (1, 20, 1e4, 1e7)]
+    a += [a[0] * np.float32(np.arange(8) > 0), a[0] * np.float32(1e-25), np.ones_like(a[0])]
+    with numpy_semantics():
+        found = [jax.jit(cholesky_qr)(x) for x in a]
+    assert [bool(trusted) for _, trusted in found] == [True] * 4 + [False] * 3
+    for x, (factors, _) in zip(a[:4], found, strict=False):
+        ratios.check_qr("trusted", x, *factors)
 
 
 @pytest.mark.wide

@@ -7,14 +7,15 @@ import pytest
 
 import jaxqr
 from jaxqr._qr import derivatives
-from jaxqr._transform.operation import Operation, Rule
+from jaxqr._transform.operation import Operation
+from jaxqr._transform.rules import Rule
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense
 
 
 def test_each_mode_runs_its_own_rule():
     rule = Rule(1, lambda args, out, t: (3 * t[0],), lambda args, out, c: (5 * c[0],))
-    identity = Operation(lambda x: (x,), rule)
+    identity = Operation(lambda x: (x,), lambda x: (x,), rule)
     assert jax.jacfwd(lambda x: identity(x)[0])(jnp.ones(())) == 3
     assert jax.jacrev(lambda x: identity(x)[0])(jnp.ones(())) == 5
 
@@ -40,15 +41,15 @@ def test_third_derivatives(rng):
 @pytest.mark.parametrize("count", [0, 1, 7, 8, 256, 257, 700])
 def test_tiles_cover_every_member_once(rng, count):
     a, shared = dense(rng, (count, 2, 3)), dense(rng, (2, 3))
-    add = Operation(lambda x, y: (x + y,))
+    add = Operation(lambda x, y: (x + y,), lambda x, y: (x,))
     assert_close(jax.vmap(add, (0, None))(a, shared)[0], a + shared[None])
 
 
 def test_nested_vmap_reaches_the_kernel_as_one_batch():
     seen = []
-    record = Operation(lambda x: (seen.append(x.shape) or x,))
+    record = Operation(lambda x: (seen.append(x.shape) or x,), lambda x: (x,))
     jax.jit(jax.vmap(jax.vmap(record, 1), 3))(jnp.zeros((2, 4, 3, 5)))
-    assert seen[-1] == (2, 3, 20)
+    assert seen == [(2, 3, 20)]
 
 
 def test_a_call_outside_jit_compiles_once(rng, caplog):

@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import select, stored
+from jaxqr._lanes.choices import select
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import eye
 from jaxqr._lanes.scaling import (
     eps,

@@ -1,0 +1,36 @@
+"""Where values are kept, and in what order. Nothing here changes a result: it steers XLA."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
+
+
+def stored(x: Array) -> Array:
+    """``x``, computed once and kept in memory.
+
+    Left alone, XLA copies a cheap expression into each loop that reads it, so a vector is
+    recomputed for every column it is applied to, and the loop no longer vectorises. The copies may
+    also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
+    copies a division.
+    """
+    if _BARRIER_STOPS_FUSION or not jnp.issubdtype(x.dtype, jnp.inexact):
+        return lax.optimization_barrier(x)
+    if jnp.iscomplexobj(x):
+        return lax.complex(stored(x.real), stored(x.imag))
+    return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
+
+
+def in_memory_order(arrays: list[Array]) -> list[Array]:
+    """The same arrays, really stored with their last axis innermost.
+
+    XLA prefers to leave transposed data where it is and read it with a stride, which does not
+    vectorise. It cannot do that to the state of a loop, even of one that never runs.
+    """
+    never = lax.optimization_barrier(jnp.bool(False))
+    return lax.while_loop(
+        lambda state: state[0],
+        lambda state: jax.tree.map(lax.optimization_barrier, state),
+        (never, arrays),
+    )[1]

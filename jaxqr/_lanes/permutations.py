@@ -1,0 +1,67 @@
+"""Sorting and permuting, where each lane has its own order.
+
+Sorts and gathers do not vectorise across lanes, so short vectors are sorted by counting
+comparisons, and permuted by masks.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.indexing import Index, index, put, take
+from jaxqr._lanes.sums import pick, reduce, total
+
+
+def _along(order: Array, a: Array, axis: int) -> Array:
+    """A vector, shaped to run along ``axis`` of the vector or matrix ``a``."""
+    return order if order.ndim == a.ndim else jnp.expand_dims(order, 1 - axis)
+
+
+def _moved(a: Array, source: Array, target: Array, axis: int) -> Array:
+    """Entry i of the result is the entry j of ``a`` for which ``source[j] == target[i]``."""
+    lanes = max(source.shape[1:], target.shape[1:])
+    source, target = _along(source, a, axis), _along(target, a, axis)
+    match = jnp.expand_dims(source, axis + 1) == jnp.expand_dims(target, axis)
+    return stored(reduce(jnp.where(match, jnp.expand_dims(a, axis + 1), 0), axis, lanes))
+
+
+def _is_short(order: Array) -> bool:
+    return len(order) <= thresholds.PERMUTED_BY_MASKS
+
+
+def permute(a: Array, order: Array, axis: int = 0) -> Array:
+    """``a[order]``, or with ``axis=1``, ``a[:, order]``."""
+    if _is_short(order):
+        return _moved(a, index(order), order, axis)
+    if order.ndim == 1:
+        return a.at[(slice(None),) * axis + (order,)].get(mode="promise_in_bounds")
+    return jnp.take_along_axis(a, _along(order, a, axis), axis, mode="promise_in_bounds")
+
+
+def unpermute(a: Array, order: Array, axis: int = 0) -> Array:
+    """The inverse of `permute`: entry i goes to ``order[i]``."""
+    if _is_short(order):
+        return _moved(a, order, index(order), axis)
+    return permute(a, _argsort(order), axis)
+
+
+def _argsort(x: Array) -> Array:
+    return jnp.argsort(x, axis=0).astype(jnp.int32)
+
+
+def places(x: Array) -> Array:
+    """Where each entry of a vector goes in a stable ascending sort. `unpermute` takes it there."""
+    if not _is_short(x):
+        return _argsort(_argsort(x))
+    i = index(x)
+    before = jnp.where(i[:, None] < i, x[:, None] <= x, x[:, None] < x)
+    return stored(total(before.astype(jnp.int32), core=2))
+
+
+def swap(a: Array, j: Index, p: Array) -> Array:
+    """``a`` with entries or rows j and p exchanged, where each lane has its own p."""
+    upper, lower = take(a, j), pick(a, p)
+    if p.ndim == 0 and a.size > thresholds.SMALL_ENTRIES:  # in place
+        return put(put(a, stored(lower)[None], j), stored(upper)[None], p)
+    return jnp.where(index(a) == j, lower, jnp.where(index(a) == p, upper, a))

@@ -1,0 +1,81 @@
+"""The fast method for few columns: modified Gram-Schmidt on [A b], unscaled.
+
+Its basis need not stay orthogonal, yet x is as accurate as Householder's (Björck and Paige, 1992).
+A column takes two passes, one for its products and one for the update, and no square root.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.indexing import (
+    Index,
+    adjoint,
+    diagonal,
+    eye,
+    index,
+    pad,
+    scan,
+    take,
+    transpose,
+    zeros,
+)
+from jaxqr._lanes.products import outer, vecmat
+from jaxqr._lanes.scaling import divide, eps, in_range, squared_lengths
+from jaxqr._lanes.triangular import beside_identity, solve_triangular
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.reduction import stacked
+from jaxqr._lstsq.solution import Solution, at_full_rank, noise
+
+
+def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
+    """A = V U in the first ``count`` columns, with U unit triangular: Vᵀ, U and diag(VᴴV)."""
+
+    def step(columns: Array, j: Index) -> tuple[Array, tuple[Array, Array]]:
+        v = take(columns, j)
+        products = outer(columns, v[None])[:, 0]
+        row = stored(divide(products, take(products, j).real))
+        return columns - row[:, None] * v, (v, jnp.where(index(row) == j, products, row))
+
+    columns, parts = transpose(a), []
+    for first, last in thresholds.stages(count, len(a), a.ndim > 2):
+        columns, (basis, rows) = scan(step, columns, last - first)
+        parts.append((basis, pad(rows, first, 0, 1)))
+        columns = stored(columns[last - first :])
+    basis, u = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+    return basis, u, diagonal(u).real
+
+
+def _with_products(basis: Array, squares: Array, y: Array) -> Array:
+    """The shortest x with Vᴴ x = y. Each step also undoes what later vectors leaked into its own."""
+
+    def step(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        v, square, wanted = item
+        return x + v[:, None] * stored(divide(wanted - vecmat(v.conj(), x), square)), None
+
+    return lax.scan(step, zeros(basis.shape[1], y.shape[1], y), (basis, squares, y), reverse=True)[
+        0
+    ]
+
+
+def solve(p: Problem, rcond: Array | None) -> Solution:
+    (m, n), k = p.a.shape[:2], p.b.shape[1]
+    system, count = (adjoint(p.a), m) if p.is_wide else (stacked(p), n)
+    basis, u, squares = _orthogonalize(system, count)
+    inverse_roots = stored(lax.rsqrt(squares))[:, None]
+    if p.is_wide:
+        solved = solve_triangular(adjoint(u), beside_identity(p.b), lower=True, unit=True)
+        x, z = (_with_products(basis, squares, y) for y in jnp.split(solved, [k], axis=1))
+        inverse = solved[:, k:] * inverse_roots
+    else:
+        sides = jnp.concatenate([u[:, n:], eye(n, n, u) * inverse_roots], axis=1)
+        x, z = jnp.split(solve_triangular(u[:, :n], sides, unit=True), [k], axis=1)
+        inverse = z
+
+    lengths = squared_lengths(system[:, :count])
+    lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
+    # A close call on the rank is left to pivoting. Long sums round more.
+    resolution = 4 * noise(p) + len(system) / 8 * eps(u)
+    return at_full_rank(p, rcond, x, z, inverse, lengths, resolution)

@@ -1,0 +1,40 @@
+"""Weights and a ridge folded into the matrix, so that a method need know nothing of them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._lanes.indexing import beside, eye
+from jaxqr._lanes.shards import WHOLE
+from jaxqr._lanes.thresholds import is_tall
+from jaxqr._lstsq.problem import Problem
+from jaxqr._qr.householder import triangularize
+from jaxqr._qr.tsqr import tsqr_rows
+
+
+def stacked(p: Problem) -> Array:
+    """[√ridge·L 0; √W A √W b]. Very many rows, or those of one device, give way to a triangle."""
+    m, n = p.a.shape[:2]
+    system = p.whiten(beside(p.a, p.b))
+    if is_tall(m, n):
+        system = tsqr_rows(system, n)
+    elif p.shards != WHOLE and m > n:
+        system = triangularize(system, n)[1]
+    system = p.shards.stack(system)
+    if p.ridge is None:
+        return system
+    # On top, so that a large ridge does not cancel b against itself.
+    return jnp.concatenate([jnp.sqrt(p.ridge) * p.measure(eye(n, system.shape[1], system)), system])
+
+
+def triangle(p: Problem) -> Array:
+    """[R Qᴴb] of the `stacked` system. Q is never formed."""
+    system, (m, n) = stacked(p), p.a.shape[:2]
+    return system if is_tall(m, n) and len(system) == n else triangularize(system, n)[1]
+
+
+def widened(p: Problem) -> Problem:
+    """[√ridge·I √W A] (s, x) = √W b, whose shortest solution ends in the x of a wide problem."""
+    a, m = p.whiten(p.a), len(p.a)
+    if p.ridge is not None:
+        a = jnp.concatenate([jnp.sqrt(p.ridge) * eye(m, m, a), a], axis=1)
+    return Problem(a, p.whiten(p.b))

@@ -1,0 +1,221 @@
+"""Hand-written derivative rules, in forward and in reverse mode.
+
+`jax.custom_vjp` has no forward mode, and `jax.custom_jvp` leaves reverse mode to JAX. So the JVP of
+a kernel binds a second primitive: a linear map whose body is our JVP and whose transpose is our
+VJP. Higher derivatives differentiate those two bodies, never the kernel.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters import ad
+
+from jaxqr._transform.driver import Arrays, Shapes
+from jaxqr._transform.primitive import Program, core_shapes, kernel_primitive
+
+Formula = Callable[[Any, Any, Any], Any]
+
+
+class Rule(NamedTuple):
+    """The derivative of the first ``outputs`` results of a kernel, in lane layout.
+
+    Attributes:
+        jvp: ``jvp(args, results, tangents)`` gives the tangents of those results.
+        vjp: ``vjp(args, results, cotangents)`` is its adjoint under ⟨X, Y⟩ = Re tr(XᴴY). Without
+            one, JAX transposes ``jvp``.
+        smooth: Equivalent formulas for higher derivatives, if these read results that have none.
+        fast: ``fast(args, results)`` gives a cheaper rule and the lanes where it holds, or None.
+    """
+
+    outputs: int
+    jvp: Formula
+    vjp: Formula | None = None
+    smooth: "Rule | None" = None
+    fast: "Callable[[Any, Any], tuple[Rule, Array] | None] | None" = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByRule:
+    """A rule as a linear map. Its fixed operands are the arguments and then the results."""
+
+    rule: Rule
+    structure: Any
+
+    def _point(self, fixed: Arrays) -> tuple[Any, Arrays]:
+        count = self.structure.num_leaves
+        return self.structure.unflatten(fixed[:count]), fixed[count:]
+
+    def forward(self, fixed: Arrays, tangents: Arrays) -> Arrays:
+        return list(self.rule.jvp(*self._point(fixed), self.structure.unflatten(tangents)))
+
+    def backward(self, fixed: Arrays, cotangents: Arrays) -> Arrays:
+        if self.rule.vjp is None:
+            args = list(fixed[: self.structure.num_leaves])
+            return jax.vjp(functools.partial(self.forward, fixed), args)[1](list(cotangents))[0]
+        # JAX's cotangents are the conjugates of the adjoint's.
+        adjoints = self.rule.vjp(*self._point(fixed), [c.conj() for c in cotangents])
+        return [x.conj() for x in jax.tree.leaves(adjoints)]
+
+    def smooth(self) -> "_ByRule":
+        return _ByRule(self.rule.smooth or self.rule, self.structure)
+
+    def fast(self, fixed: Arrays) -> tuple["_ByRule", Array] | None:
+        found = self.rule.fast and self.rule.fast(*self._point(fixed))
+        return (_ByRule(found[0], self.structure), found[1]) if found else None
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByTracing:
+    """JAX's own derivative of a program along the operands ``moving``, as a linear map."""
+
+    program: Program
+    moving: tuple[int, ...]
+
+    def _body(self, fixed: Arrays) -> tuple[Callable[[Arrays], Arrays], Arrays]:
+        def body(values: Arrays) -> Arrays:
+            return self.program.general(*_replace(fixed, self.moving, values))
+
+        return body, [fixed[i] for i in self.moving]
+
+    def forward(self, fixed: Arrays, tangents: Arrays) -> Arrays:
+        body, point = self._body(fixed)
+        return jax.jvp(body, (point,), (list(tangents),))[1]
+
+    def backward(self, fixed: Arrays, cotangents: Arrays) -> Arrays:
+        return jax.vjp(*self._body(fixed))[1](list(cotangents))[0]
+
+    def smooth(self) -> "_ByTracing":
+        return self
+
+    def fast(self, fixed: Arrays) -> None:
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Linear:
+    """A linear map or its transpose, from ``inputs`` to ``outputs``, after the ``fixed`` operands.
+
+    Only the inputs listed in ``given`` are passed, the rest being zero, and only the outputs listed
+    in ``wanted`` are returned.
+    """
+
+    map: _ByRule | _ByTracing
+    fixed: Shapes
+    inputs: Shapes
+    outputs: Shapes
+    given: tuple[int, ...]
+    wanted: tuple[int, ...]
+    transposed: bool = False
+    columns: None = None
+
+    def general(self, *operands: Array) -> Arrays:
+        fixed, linear = operands[: len(self.fixed)], operands[len(self.fixed) :]
+        lanes = fixed[0].shape[len(self.fixed[0].shape) :]
+        zeros = [jnp.zeros(x.shape + lanes, x.dtype) for x in self.inputs]
+        body = self.map.backward if self.transposed else self.map.forward
+        outputs = body(fixed, _replace(zeros, self.given, linear))
+        return [_cast(outputs[i], self.outputs[i].dtype) for i in self.wanted]
+
+    def fast(self, *operands: Array) -> Arrays:
+        if found := self.map.fast(operands[: len(self.fixed)]):
+            return [*dataclasses.replace(self, map=found[0]).general(*operands), found[1]]
+        return self.general(*operands)
+
+    def results(self, operands: Shapes) -> Shapes:
+        return tuple(self.outputs[i] for i in self.wanted)
+
+
+def _replace(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    replacements = dict(zip(positions, new, strict=True))
+    return [replacements.get(i, x) for i, x in enumerate(values)]
+
+
+def _cast(x: Array, dtype: Any) -> Array:
+    return (x if jnp.issubdtype(dtype, jnp.complexfloating) else x.real).astype(dtype)
+
+
+def _nonzero(tangents: Sequence[Any]) -> tuple[int, ...]:
+    return tuple(i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero))
+
+
+def by_rule(
+    rule: Rule,
+    structure: Any,
+    operands: Arrays,
+    results: Arrays,
+    tangents: Sequence[Any],
+    wanted: Sequence[int],
+    ndim: int,
+) -> list[Any]:
+    """The tangents of the results at the positions ``wanted``."""
+    moving, moved = _nonzero(tangents), tuple(i for i in wanted if i < rule.outputs)
+    shapes = (core_shapes(xs, ndim) for xs in ([*operands, *results], operands, results))
+    fixed, inputs, outputs = shapes
+    linear = _Linear(
+        _ByRule(rule, structure), fixed, inputs, outputs[: rule.outputs], moving, moved
+    )
+    values = _linear_p.bind(
+        *operands, *results, *(tangents[i] for i in moving), program=linear, ndim=ndim
+    )
+    zeros = [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in results]
+    return [_replace(zeros, moved, values)[i] for i in wanted]
+
+
+def by_tracing(program: Program, operands: Arrays, tangents: Sequence[Any], ndim: int) -> Arrays:
+    """The tangents of the results of a program that has no rule of its own."""
+    moving, fixed = _nonzero(tangents), core_shapes(operands, ndim)
+    inputs, outputs = tuple(fixed[i] for i in moving), program.results(fixed)
+    given, wanted = tuple(range(len(inputs))), tuple(range(len(outputs)))
+    linear = _Linear(_ByTracing(program, moving), fixed, inputs, outputs, given, wanted)
+    return _linear_p.bind(*operands, *(tangents[i] for i in moving), program=linear, ndim=ndim)
+
+
+def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Linear, ndim: int) -> Any:
+    count, terms = len(program.fixed), []
+    if moving := _nonzero(tangents[count:]):
+        same = dataclasses.replace(program, given=tuple(program.given[i] for i in moving))
+        linear = [tangents[count + i] for i in moving]
+        terms.append(_linear_p.bind(*operands[:count], *linear, program=same, ndim=ndim))
+    if _nonzero(tangents[:count]):
+        smooth = dataclasses.replace(program, map=program.map.smooth())
+        terms.append(by_tracing(smooth, operands, tangents[:count], ndim))
+    results = _linear_p.bind(*operands, program=program, ndim=ndim)
+    return results, [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, program: _Linear, ndim: int
+) -> list[Array | None]:
+    count, present = len(program.fixed), _nonzero(cotangents)
+    unknown = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    if not present:
+        return [None] * len(operands)
+    transposed = dataclasses.replace(
+        program,
+        transposed=not program.transposed,
+        inputs=program.outputs,
+        outputs=program.inputs,
+        given=tuple(program.wanted[i] for i in present),
+        wanted=tuple(program.given[i - count] for i in unknown),
+    )
+    results = _linear_p.bind(
+        *operands[:count], *(cotangents[i] for i in present), program=transposed, ndim=ndim
+    )
+
+    def unbroadcast(y: Array, like: Any) -> Array:
+        y = y.sum([i for i in range(ndim) if like.shape[i] != y.shape[i]], keepdims=True)
+        placed = jax.typeof(y).sharding.spec == like.sharding.spec
+        return y if placed else jax.reshard(y, like.sharding)
+
+    summed = [unbroadcast(y, operands[i].aval) for i, y in zip(unknown, results, strict=True)]
+    return _replace([None] * len(operands), unknown, summed)
+
+
+_linear_p = kernel_primitive("jaxqr_derivative")
+ad.primitive_jvps[_linear_p] = _jvp
+ad.primitive_transposes[_linear_p] = _transpose
