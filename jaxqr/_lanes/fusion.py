@@ -13,13 +13,15 @@ def stored(x: Array) -> Array:
     Left alone, XLA copies a cheap expression into each loop that reads it, so a vector is
     recomputed for every column it is applied to, and the loop no longer vectorises. The copies may
     also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
-    copies a division.
+    copies a division. The divisor here is a 1 that XLA does not recognise and LLVM does.
     """
-    if _BARRIER_STOPS_FUSION or not jnp.issubdtype(x.dtype, jnp.inexact):
+    if _BARRIER_STOPS_FUSION or x.dtype == bool:
         return lax.optimization_barrier(x)
     if jnp.iscomplexobj(x):
         return lax.complex(stored(x.real), stored(x.imag))
-    return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
+    one = lax.full_like(x, 1)
+    never = lax.lt(x, x) if jnp.issubdtype(x.dtype, jnp.floating) else lax.eq(x, lax.add(x, one))
+    return lax.div(x, lax.select(never, lax.neg(one), one))
 
 
 def in_memory_order(arrays: list[Array]) -> list[Array]:

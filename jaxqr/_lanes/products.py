@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import pad
-from jaxqr._lanes.sums import reduce
+from jaxqr._lanes.sums import sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
 
 
@@ -43,10 +42,9 @@ def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
         else thresholds.summed_plainly(count, count * rows * columns)
     )
     if short and (is_small(rows, columns) or count <= thresholds.LOW_RANK):
-        shape, after = (count, rows, columns, *lanes), tuple(i + 1 for i in lane_axes)
-        a, b = (x.swapaxes(0, axis) for x, axis in ((a, axis_a), (b, axis_b)))
-        left = lax.broadcast_in_dim(a, shape, (0, 1, *after))
-        return stored(reduce(left * lax.broadcast_in_dim(b, shape, (0, 2, *after)), 0, lanes))
+        # The summed axis stays where it is, since a transpose would be carried out in memory.
+        a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
+        return sum_of_products(a, b, axis_a + axis_b, lanes)
     if axis_a == axis_b == 0 and min(rows, columns) and is_tall(count, max(rows, columns)):
         return _sum_over_blocks(a, b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
@@ -72,9 +70,14 @@ def matvec(a: Array, x: Array) -> Array:
     """A x, with a long sum folded into shorter ones."""
     if x.ndim == 1 and len(x) <= thresholds.WRITTEN_OUT_IN_LANES and not is_small(*a.shape):
         return _dot(a, x, 1, 0, ())
-    return stored(reduce(a * x, 1, x.shape[1:]))
+    return sum_of_products(a, x, 1, x.shape[1:])
 
 
 def vecmat(x: Array, a: Array) -> Array:
     """xᵀ A."""
     return _contract(x[None], a, 1, 0)[0]
+
+
+def row_products(a: Array, b: Array) -> Array:
+    """The diagonal of A Bᴴ."""
+    return sum_of_products(a, b.conj(), 1, a.shape[2:])

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.sums import largest, total
+from jaxqr._lanes.sums import largest, reduce, total
 
 # Binary orders of magnitude kept free below overflow, for sums over a column.
 _HEADROOM = 24
@@ -71,9 +71,13 @@ def scaled(x: Array, e: Array) -> Array:
     return x * stored(power_of_two(e, x.dtype))
 
 
+def _largest_entry(x: Array, core: int) -> Array:
+    return largest(magnitude(x) if jnp.iscomplexobj(x) else x, core)
+
+
 def column_sizes(a: Array) -> Array:
     """The largest magnitude in each column; not finite if the column is not."""
-    return stored(largest(magnitude(a), core=2))
+    return stored(_largest_entry(a, core=2))
 
 
 def unit_exponent(a: Array) -> Array:
@@ -117,14 +121,16 @@ def in_range(squares: Array) -> Array:
 
 def _to_unit(x: Array, core: int) -> Array:
     """The power of two that brings the largest entry of a vector, or of each column, near 1."""
-    return stored(power_of_two(-exponent(largest(magnitude(x), core)), x.dtype))
+    return stored(power_of_two(-exponent(_largest_entry(x, core)), x.dtype))
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)
 def norm(x: Array, core: int = 1) -> Array:
     """The 2-norm of a vector, or with ``core=2`` of each column, safe at any scale."""
     factor = _to_unit(x, core)
-    return stored(jnp.sqrt(total(squared(x * factor), core)) / factor)
+    factors = [jnp.broadcast_to(factor, x.shape)]
+    squares = reduce(x, 0, x.shape[core:], term=lambda x, f: squared(x * f), others=factors)
+    return stored(jnp.sqrt(squares) / factor)
 
 
 def normalized(x: Array, core: int = 1) -> Array:
@@ -135,7 +141,7 @@ def normalized(x: Array, core: int = 1) -> Array:
 
 def squared_lengths(a: Array) -> Array:
     """Of the columns of a matrix that is already scaled."""
-    return stored(total(squared(a), core=2))
+    return stored(reduce(a, 0, a.shape[2:], term=squared))
 
 
 def real_inner(x: Array, y: Array) -> Array:

@@ -27,23 +27,43 @@ def combined(terms: Sequence[Array], combine: Combine = lax.add) -> Array:
     return combine(combined(terms[:half], combine), combined(terms[half:], combine))
 
 
-def reduce(x: Array, axis: int, lanes: tuple[int, ...], combine: Combine = lax.add) -> Array:
-    """Combine the entries along ``axis``. Zero must be neutral to ``combine``.
+def reduce(
+    x: Array,
+    axis: int,
+    lanes: tuple[int, ...],
+    combine: Combine = lax.add,
+    term: Callable[..., Array] = lambda x: x,
+    others: Sequence[Array] = (),
+) -> Array:
+    """Combine ``term(x, *others)`` along ``axis``. Zero must be neutral to ``combine``.
 
-    Folding is also what keeps a long sum accurate. Added in turn, many equal terms lose hundreds of
-    eps, enough to hide that columns are dependent.
+    ``term`` is applied piece by piece, since XLA keeps in memory what many slices read. Folding
+    also keeps a long sum accurate: added in turn, many equal terms lose hundreds of eps, enough to
+    hide that columns are dependent.
     """
-    count = x.shape[axis]
+    count, operands = x.shape[axis], (x, *others)
     if count == 0 or (not lanes and thresholds.summed_plainly(count, x.size)):
-        return x.sum(axis, dtype=x.dtype)
+        terms = term(*operands)
+        return terms.sum(axis, dtype=terms.dtype)
+    if count <= thresholds.WRITTEN_OUT_ALONE:
+        return lax.squeeze(combined(lax.split(term(*operands), [1] * count, axis), combine), [axis])
+
     size = 1 if written_out(count, lanes) else -(-count // thresholds.FOLD)
     whole, rest = divmod(count, size)
-    pieces = list(lax.split(x, [size] * whole + [rest], axis)[:whole])
+    split = (lax.split(y, [size] * whole + [rest], axis)[:whole] for y in operands)
+    pieces = list(map(term, *split))
     if rest:  # the last piece reaches back over its neighbour, and is zero there
-        last = lax.slice_in_dim(x, count - size, count, axis=axis)
+        last = term(*(lax.slice_in_dim(y, count - size, count, axis=axis) for y in operands))
         pieces.append(jnp.where(index(last, axis) < size - rest, jnp.zeros_like(last), last))
     x = combined(pieces, combine)
     return lax.squeeze(x, [axis]) if size == 1 else reduce(stored(x), axis, lanes, combine)
+
+
+def sum_of_products(x: Array, y: Array, axis: int, lanes: tuple[int, ...]) -> Array:
+    """Of two arrays that broadcast against each other."""
+    dtype = jnp.result_type(x, y)
+    x, y = jnp.broadcast_arrays(x.astype(dtype), y.astype(dtype))
+    return stored(reduce(x, axis, lanes, term=lax.mul, others=[y]))
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)
@@ -56,15 +76,17 @@ def total(x: Array, core: int = 1) -> Array:
 def largest(x: Array, core: int = 1) -> Array:
     """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
 
-    Floats are compared by their bits. That is faster, and unlike a vectorised maximum it never
+    Floats lose their sign and are compared by their bits. That is faster, and unlike a vectorised maximum it never
     drops a NaN. The result has no derivative.
     """
-    if jnp.issubdtype(x.dtype, jnp.floating):
-        bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.itemsize}")
-        return lax.bitcast_convert_type(largest(bits & jnp.iinfo(bits.dtype).max, core), x.dtype)
-    if lanes := x.shape[core:]:
-        return reduce(x, 0, lanes, lax.max)
-    return x.max(0, initial=x.dtype.type(0))
+    lanes, floating = x.shape[core:], jnp.issubdtype(x.dtype, jnp.floating)
+
+    def bits(x: Array) -> Array:
+        return lax.bitcast_convert_type(lax.abs(x), f"int{8 * x.itemsize}") if floating else x
+
+    x = lax.stop_gradient(x)
+    top = reduce(x, 0, lanes, lax.max, bits) if lanes and len(x) else bits(x).max(0, initial=False)
+    return lax.bitcast_convert_type(top, x.dtype) if floating else top
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)

@@ -27,7 +27,7 @@ def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = Fa
         for i in range(n) if lower else reversed(range(n)):
             rest = combined([b[i], *(-t[i, j] * row for j, row in x.items())])
             x[i] = rest if unit else rest / t[i, i]
-            if n > thresholds.UNROLLED_STEPS:
+            if lanes:
                 x[i] = stored(x[i])
         return stored(jnp.stack([x[i] for i in range(n)]))
     if not lanes or not thresholds.written_out(n, lanes):

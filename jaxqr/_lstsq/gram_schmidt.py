@@ -20,10 +20,13 @@ from jaxqr._lanes.indexing import (
     scan,
     take,
     transpose,
+    triu,
+    with_diagonal,
     zeros,
 )
 from jaxqr._lanes.products import outer, vecmat
-from jaxqr._lanes.scaling import divide, eps, in_range, squared_lengths
+from jaxqr._lanes.scaling import divide, eps, in_range, squared
+from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity, solve_triangular
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import stacked
@@ -34,7 +37,7 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
     """A = V U in the first ``count`` columns, with U unit triangular: Vᵀ, U and diag(VᴴV)."""
 
     def step(columns: Array, j: Index) -> tuple[Array, tuple[Array, Array]]:
-        v = take(columns, j)
+        v = stored(take(columns, j)) if isinstance(j, Array) else columns[j]
         products = outer(columns, v[None])[:, 0]
         row = stored(divide(products, take(products, j).real))
         return columns - row[:, None] * v, (v, jnp.where(index(row) == j, products, row))
@@ -74,7 +77,7 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         x, z = jnp.split(solve_triangular(u[:, :n], sides, unit=True), [k], axis=1)
         inverse = z
 
-    lengths = squared_lengths(system[:, :count])
+    lengths = total(squares[:, None] * with_diagonal(squared(triu(u[:, :count])), 1), core=2)
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
     resolution = 4 * noise(p) + len(system) / 8 * eps(u)

@@ -6,76 +6,96 @@ of the matrix into the lengths of those rows. Each is kept as a size times a vec
 row of size zero is merely orthogonalised against the others, which completes V.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, transpose
-from jaxqr._lanes.scaling import divide, eps, squared
-from jaxqr._lanes.sums import largest, total
+from jaxqr._lanes.indexing import adjoint, diagonal, eye
+from jaxqr._lanes.products import row_products
+from jaxqr._lanes.scaling import divide, eps, squared, squared_lengths
+from jaxqr._lanes.sums import largest
 
 # Convergence is quadratic, so a handful of sweeps is usual.
 _MAX_SWEEPS = 40
 
 
-def _rotate(p: Array, q: Array, active: Array) -> tuple[Array, Array, Array]:
-    """Make each row of ``p`` orthogonal to its row of ``q``; and whether that was a large change.
+class _Rows(NamedTuple):
+    """Some rows of Uᴴ R, each as a size times a vector; and the same rows of Uᴴ."""
 
-    A row holds its vector, then its row of Uᴴ, then its size.
-    """
-    n = p.shape[1] // 2
-    x, y = transpose(p[:, :n]), transpose(q[:, :n])
-    alpha, beta, gamma = (stored(total(z, core=2)) for z in (squared(x), squared(y), x * y.conj()))
-    p_size, q_size = p[:, -1].real, q[:, -1].real
-    smaller, larger = jnp.minimum(p_size, q_size), jnp.maximum(p_size, q_size)
-    ratio = stored(jnp.where(larger == 0, 1, smaller / larger))
-    p_weight, q_weight = (jnp.where(size < larger, ratio**2, 1) for size in (p_size, q_size))
+    size: Array
+    vector: Array
+    uh: Array
 
+    def part(self, start: int | None, stop: int | None) -> "_Rows":
+        return _Rows(*(x[start:stop] for x in self))
+
+
+def _joined(*parts: _Rows) -> _Rows:
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+
+
+def _rotate(p: _Rows, q: _Rows, active: Array) -> tuple[_Rows, _Rows, Array]:
+    """Make each row of ``p`` orthogonal to its row of ``q``; and whether that was a large change."""
+    x, y = p.vector, q.vector
+    alpha, beta, gamma = row_products(x, x).real, row_products(y, y).real, row_products(x, y)
+    larger = jnp.maximum(p.size, q.size)
+    ratio = stored(jnp.where(larger == 0, 1, jnp.minimum(p.size, q.size) / larger))
+    p_weight, q_weight = (jnp.where(size < larger, ratio**2, 1) for size in (p.size, q.size))
+
+    # The tangent of the angle is τ·ratio.
     half_gap = (beta * q_weight - alpha * p_weight) / 2
     root = jnp.sqrt(half_gap**2 + squared(gamma * ratio))
-    needed = active & (squared(gamma) > n * eps(p) ** 2 * alpha * beta)
+    needed = active & (squared(gamma) > x.shape[1] * eps(x) ** 2 * alpha * beta)
     tau = stored(jnp.where(needed, divide(gamma, half_gap + jnp.copysign(root, half_gap)), 0))
-    tangent = tau * ratio
-    cosine = stored(1 / jnp.sqrt(1 + squared(tangent)))
+    cosine = stored(1 / jnp.sqrt(1 + squared(tau * ratio)))[:, None]
 
-    def mixed(own: Array, other: Array, t: Array, weight: Array) -> Array:
-        t = jnp.where(index(own, 1) < n, (t * weight)[:, None], (t * ratio)[:, None])
-        return jnp.where(index(own, 1) < 2 * n, cosine[:, None] * (own + t * other), own)
+    def turned(own: _Rows, other: _Rows, tau: Array, weight: Array) -> _Rows:
+        vector = cosine * (own.vector + (tau * weight)[:, None] * other.vector)
+        return _Rows(own.size, vector, cosine * (own.uh + (tau * ratio)[:, None] * other.uh))
 
-    large = (squared(tangent) > eps(p)) | (needed & (squared(gamma) > eps(p) * alpha * beta))
-    return mixed(p, q, -tau, q_weight), mixed(q, p, tau.conj(), p_weight), large
+    large = (squared(tau * ratio) > eps(x)) | (needed & (squared(gamma) > eps(x) * alpha * beta))
+    return turned(p, q, -tau, q_weight), turned(q, p, tau.conj(), p_weight), large
 
 
-def _sweep(rows: Array, active: Array) -> tuple[Array, Array]:
-    """A round-robin tournament: half the rows face the other half, then they shift by one seat."""
-    half, odd = divmod(len(rows), 2)
+def _sweep(seats: tuple[_Rows, ...], active: Array) -> tuple[tuple[_Rows, ...], Array]:
+    """A round-robin tournament: half the rows face the other half, then they move on by a seat."""
+    half, odd = len(seats[0].size), len(seats[2].size)
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, moved = state
-        p, q, large = _rotate(rows[:half], rows[half : 2 * half], active)
-        if odd:  # the last row sits out
-            seats = [rows[-1:], p[:-1], q[1:], p[-1:], q[:1]]
-        else:  # the first row keeps its seat
-            seats = [p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]
-        return jnp.concatenate(seats), moved | large
+    def step(_: Array, state: tuple[tuple[_Rows, ...], Array]) -> tuple[tuple[_Rows, ...], Array]:
+        (p, q, resting), moved = state
+        p, q, large = _rotate(p, q, active)
+        if odd:
+            top, resting = _joined(resting, p), q.part(0, 1)
+        else:  # nobody rests, so the first row keeps its seat
+            top = _joined(p.part(0, 1), q.part(0, 1), p.part(1, None))
+        return (
+            top.part(0, -1),
+            _joined(q.part(1, None), top.part(-1, None)),
+            resting,
+        ), moved | large
 
     still = jnp.zeros((half, *active.shape), bool)
-    rows, moved = lax.fori_loop(0, len(rows) - 1 + odd, step, (rows, still))
-    return rows, largest(moved)
+    seats, moved = lax.fori_loop(0, 2 * half - 1 + 2 * odd, step, (seats, still))
+    return seats, largest(moved)
 
 
 def jacobi_svd(r: Array) -> tuple[Array, Array, Array, Array]:
     """U, S in no order, and V; and which lanes converged."""
-    n, sizes = len(r), abs(diagonal(r))
-    vectors = jnp.where(sizes[:, None] == 0, eye(n, n, r), divide(r, sizes[:, None]))
-    rows = jnp.concatenate([vectors, eye(n, n, r), sizes[:, None].astype(r.dtype)], axis=1)
-    active = jnp.full(r.shape[2:], n > 1)
+    n, half, sizes = len(r), len(r) // 2, abs(diagonal(r))
+    identity, active = eye(n, n, r), jnp.full(r.shape[2:], n > 1)
+    rows = _Rows(
+        sizes, jnp.where(sizes[:, None] == 0, identity, divide(r, sizes[:, None])), identity
+    )
     if n > 1:
-        _, rows, active = lax.while_loop(
+        _, seats, active = lax.while_loop(
             lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(),
             lambda s: (s[0] + 1, *_sweep(*s[1:])),
-            (jnp.int32(0), rows, active),
+            (0, (rows.part(0, half), rows.part(half, 2 * half), rows.part(2 * half, n)), active),
         )
-    v = adjoint(rows[:, :n])
-    lengths = stored(jnp.sqrt(total(squared(v), core=2)))
-    return adjoint(rows[:, n:-1]), lengths * rows[:, -1].real, divide(v, lengths), ~active
+        rows = _joined(*seats)
+    v = adjoint(rows.vector)
+    lengths = jnp.sqrt(squared_lengths(v))
+    return adjoint(rows.uh), lengths * rows.size, divide(v, lengths), ~active
