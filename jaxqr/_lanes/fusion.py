@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
+from jaxqr._lanes import thresholds
 
 
 def stored(x: Array) -> Array:
@@ -15,7 +15,9 @@ def stored(x: Array) -> Array:
     also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
     copies a division. The divisor here is a 1 that XLA does not recognise and LLVM does.
     """
-    if _BARRIER_STOPS_FUSION or x.dtype == bool:
+    if x.size < thresholds.WORTH_STORING:
+        return x
+    if thresholds.NEW_CPU_COMPILER or x.dtype == bool:
         return lax.optimization_barrier(x)
     if jnp.iscomplexobj(x):
         return lax.complex(stored(x.real), stored(x.imag))

@@ -6,6 +6,7 @@ Indexing and broadcasting therefore read as they would for one matrix, while the
 every operation runs across problems and vectorises.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -48,6 +49,12 @@ def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, count: i
 
     (state, _), outputs = lax.scan(counted, (state, jnp.int32(0)), length=count)
     return state, outputs
+
+
+def ranges(length: int, count: int, width: int = 1) -> list[tuple[int, int]]:
+    """``range(length)`` cut into about ``count`` parts, at multiples of ``width``."""
+    edges = {length // width * i // count * width for i in range(count + 1)}
+    return list(itertools.pairwise(sorted(edges | {length})))
 
 
 def take(a: Array, j: Index, axis: int = 0) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, put, take
-from jaxqr._lanes.sums import pick, reduce, total
+from jaxqr._lanes.sums import masked, pick, reduce, total
 
 
 def _along(order: Array, a: Array, axis: int) -> Array:
@@ -23,7 +23,10 @@ def _moved(a: Array, source: Array, target: Array, axis: int) -> Array:
     lanes = max(source.shape[1:], target.shape[1:])
     source, target = _along(source, a, axis), _along(target, a, axis)
     match = jnp.expand_dims(source, axis + 1) == jnp.expand_dims(target, axis)
-    return stored(reduce(jnp.where(match, jnp.expand_dims(a, axis + 1), 0), axis, lanes))
+    a, match = jnp.broadcast_arrays(jnp.expand_dims(a, axis + 1), match)
+    if not lanes:
+        return masked(a, match).sum(axis, dtype=a.dtype)
+    return stored(reduce(a, axis, lanes, term=masked, others=[match]))
 
 
 def _is_short(order: Array) -> bool:
@@ -59,9 +62,12 @@ def places(x: Array) -> Array:
     return stored(total(before.astype(jnp.int32), core=2))
 
 
+def overwrite(a: Array, p: Index, row: Array) -> Array:
+    """``a`` with entry or row p replaced, where each lane may have its own p."""
+    if jnp.ndim(p) == 0 and a.size > thresholds.SMALL_ENTRIES:  # in place
+        return put(a, stored(row)[None], p)
+    return jnp.where(index(a) == p, row, a)
+
+
 def swap(a: Array, j: Index, p: Array) -> Array:
-    """``a`` with entries or rows j and p exchanged, where each lane has its own p."""
-    upper, lower = take(a, j), pick(a, p)
-    if p.ndim == 0 and a.size > thresholds.SMALL_ENTRIES:  # in place
-        return put(put(a, stored(lower)[None], j), stored(upper)[None], p)
-    return jnp.where(index(a) == j, lower, jnp.where(index(a) == p, upper, a))
+    return overwrite(overwrite(a, p, take(a, j)), j, pick(a, p))

@@ -17,12 +17,20 @@ def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -
     return lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
 
 
-def _sum_over_blocks(a: Array, b: Array) -> Array:
-    """Aᵀ B by blocks of rows. A size that divides the rows saves a copy."""
-    m, usual = len(a), thresholds.SUMMED_ROWS
+def _block_size(rows: int) -> int:
+    """A size near the usual one that divides the rows, if there is one: that saves a copy."""
+    usual = thresholds.SUMMED_ROWS
     sizes = sorted(range(usual // 2 + 1, 2 * usual), key=lambda size: abs(size - usual))
-    size = next((size for size in sizes if m % size == 0), usual)
-    a, b = (pad(x, 0, -m % size).reshape(-1, size, *x.shape[1:]) for x in (a, b))
+    return next((size for size in sizes if rows % size == 0), usual)
+
+
+def in_whole_blocks(a: Array) -> Array:
+    """``a`` with the zero rows that `inner` would add to it, if it is tall."""
+    return pad(a, 0, -len(a) % _block_size(len(a)))
+
+
+def _sum_over_blocks(a: Array, b: Array) -> Array:
+    a, b = (in_whole_blocks(x).reshape(-1, _block_size(len(x)), *x.shape[1:]) for x in (a, b))
     return jnp.moveaxis(_dot(a, b, 1, 1, (0, *range(3, a.ndim))).sum(0), (-2, -1), (0, 1))
 
 
@@ -76,8 +84,3 @@ def matvec(a: Array, x: Array) -> Array:
 def vecmat(x: Array, a: Array) -> Array:
     """xᵀ A."""
     return _contract(x[None], a, 1, 0)[0]
-
-
-def row_products(a: Array, b: Array) -> Array:
-    """The diagonal of A Bᴴ."""
-    return sum_of_products(a, b.conj(), 1, a.shape[2:])

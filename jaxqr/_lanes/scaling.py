@@ -120,8 +120,19 @@ def in_range(squares: Array) -> Array:
 
 
 def _to_unit(x: Array, core: int) -> Array:
-    """The power of two that brings the largest entry of a vector, or of each column, near 1."""
-    return stored(power_of_two(-exponent(_largest_entry(x, core)), x.dtype))
+    """The power of two that brings the largest entry of a vector, or of each column, near 1.
+
+    This is ``power_of_two(-exponent(size))`` in fewer operations, as it runs in inner loops.
+    """
+    size = _largest_entry(x, core)
+    info = jnp.finfo(size.dtype)
+    biased, twice = (
+        lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant,
+        2 * info.maxexp - 2,
+    )
+    return stored(
+        lax.bitcast_convert_type(jnp.maximum(twice - biased, 1) << info.nmant, size.dtype)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)

@@ -35,7 +35,7 @@ def reduce(
     term: Callable[..., Array] = lambda x: x,
     others: Sequence[Array] = (),
 ) -> Array:
-    """Combine ``term(x, *others)`` along ``axis``. Zero must be neutral to ``combine``.
+    """Combine ``term(x, *others)`` along ``axis``.
 
     ``term`` is applied piece by piece, since XLA keeps in memory what many slices read. Folding
     also keeps a long sum accurate: added in turn, many equal terms lose hundreds of eps, enough to
@@ -48,15 +48,16 @@ def reduce(
     if count <= thresholds.WRITTEN_OUT_ALONE:
         return lax.squeeze(combined(lax.split(term(*operands), [1] * count, axis), combine), [axis])
 
-    size = 1 if written_out(count, lanes) else -(-count // thresholds.FOLD)
+    size = 1 if written_out(count, lanes) else thresholds.fold_size(count, lanes)
     whole, rest = divmod(count, size)
-    split = (lax.split(y, [size] * whole + [rest], axis)[:whole] for y in operands)
-    pieces = list(map(term, *split))
-    if rest:  # the last piece reaches back over its neighbour, and is zero there
-        last = term(*(lax.slice_in_dim(y, count - size, count, axis=axis) for y in operands))
-        pieces.append(jnp.where(index(last, axis) < size - rest, jnp.zeros_like(last), last))
-    x = combined(pieces, combine)
-    return lax.squeeze(x, [axis]) if size == 1 else reduce(stored(x), axis, lanes, combine)
+    *pieces, last = zip(
+        *(lax.split(y, [size] * whole + [rest], axis) for y in operands), strict=True
+    )
+    x = combined([term(*piece) for piece in pieces], combine)
+    if size == 1:
+        return lax.squeeze(x, [axis])
+    x = reduce(stored(x), axis, lanes, combine)
+    return combine(x, reduce(last[0], axis, lanes, combine, term, last[1:])) if rest else x
 
 
 def sum_of_products(x: Array, y: Array, axis: int, lanes: tuple[int, ...]) -> Array:
@@ -85,7 +86,14 @@ def largest(x: Array, core: int = 1) -> Array:
         return lax.bitcast_convert_type(lax.abs(x), f"int{8 * x.itemsize}") if floating else x
 
     x = lax.stop_gradient(x)
-    top = reduce(x, 0, lanes, lax.max, bits) if lanes and len(x) else bits(x).max(0, initial=False)
+    if lanes and len(x):
+        top = reduce(x, 0, lanes, lax.max, bits)
+    elif len(x) > thresholds.SUMMED_IN_TURN and x.size <= thresholds.FOLD * len(x):
+        # XLA would split this into a tree of loops, but it leaves a reduction of two arrays whole.
+        pair, zero = [bits(x)] * 2, [jnp.zeros((), bits(x).dtype)] * 2
+        top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [0]))
+    else:
+        top = bits(x).max(0, initial=False)
     return lax.bitcast_convert_type(top, x.dtype) if floating else top
 
 
@@ -93,7 +101,7 @@ def largest(x: Array, core: int = 1) -> Array:
 def least(x: Array, core: int = 1) -> Array:
     """The minimum of a vector, or with ``core=2`` of each column of a matrix."""
     lanes = x.shape[core:]
-    return reduce(x, 0, lanes, lax.min) if lanes and written_out(len(x), lanes) else x.min(0)
+    return reduce(x, 0, lanes, lax.min) if lanes else x.min(0)
 
 
 def every(mask: Array) -> Array:
@@ -101,11 +109,16 @@ def every(mask: Array) -> Array:
     return ~largest(~mask)
 
 
+def masked(x: Array, mask: Array) -> Array:
+    return lax.select(mask, x, lax.full_like(x, 0))
+
+
 def pick(a: Array, j: Array) -> Array:
     """Entry or row ``j``, where each lane has its own."""
     if j.ndim == 0:
         return take(a, j)
-    return stored(total(jnp.where(index(a) == j, a, 0), core=a.ndim - j.ndim))
+    chosen = jnp.broadcast_to(index(a) == j, a.shape)
+    return stored(reduce(a, 0, j.shape, term=masked, others=[chosen]))
 
 
 def argmax(x: Array) -> Array:

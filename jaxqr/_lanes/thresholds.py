@@ -4,20 +4,29 @@ They were set from ``python -m benchmarks sweep`` on a two-core x86 CPU. They ch
 rounding, never what is computed.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
+import jax
+
+# From this version the CPU runs a small loop as one function, and respects a barrier. Before, it
+# launches each operation by itself, which wider tiles have to pay for.
+NEW_CPU_COMPILER = jax.__version_info__ >= (0, 12)
+
 # A matrix is small, and a batch of them runs with one matrix per SIMD lane, up to these sizes.
-# Beyond them a tile of such matrices leaves the L2 cache.
+# Beyond them a tile of such matrices leaves the L2 cache. Only kernels that make few passes over
+# the rows gain from lanes when a side is longer than `LARGE_SIDE`.
 SMALL_SIDE = 256
 SMALL_ENTRIES = 2048
+
+# A matrix with a side longer than this is large: it is factored in panels, if it is wide enough.
+LARGE_SIDE = 64
 
 # Lanes per tile on the CPU. LLVM unrolls a loop over fewer than 64 lanes instead of vectorising it,
 # and XLA splits an operation on a much larger tile between threads at a loss.
 MIN_LANES = 64
-MAX_LANES = 128
-TILE_ENTRIES = 4096
+MAX_LANES = 128 if NEW_CPU_COMPILER else 256
+TILE_ENTRIES = 4096 if NEW_CPU_COMPILER else 8192
 
 # A batch shorter than this runs one matrix at a time: too few lanes would be in use. Unless the
 # matrices are tiny, so does any batch that does not fill a tile.
@@ -37,6 +46,9 @@ WRITTEN_OUT_ALONE = 8
 # Up to this many terms lose no more than a few eps when they are added in turn.
 SUMMED_IN_TURN = 32
 
+# An array of fewer entries than this is cheaper to compute again than to keep.
+WORTH_STORING = 18
+
 # A longer sum is folded: cut into this many pieces, which are added to each other.
 FOLD = 16
 
@@ -55,9 +67,6 @@ JACOBI_COLUMNS = 16
 
 # A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
 UNROLLED_STEPS = 4
-
-# A matrix with a side longer than this is large: it is factored in panels, if it is wide enough.
-LARGE_SIDE = 64
 
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32
@@ -101,6 +110,13 @@ def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
     return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)
 
 
+def fold_size(terms: int, lanes: tuple[int, ...]) -> int:
+    """The length of the pieces into which a long sum is cut. It helps if none is left over."""
+    most = FOLD // 2 if lanes else FOLD
+    pieces = next((k for k in range(most, most // 2, -1) if terms % k == 0), most)
+    return max(terms // pieces, 1)
+
+
 def summed_plainly(terms: int, entries: int) -> bool:
     """Whether a sum in a lone array is left to XLA, which compiles that fastest."""
     return LOW_RANK < terms <= SUMMED_IN_TURN and entries <= SMALL_ENTRIES
@@ -120,32 +136,42 @@ def carries_identity(m: int, n: int) -> bool:
     return m <= min(2 * n, WRITTEN_OUT_ALONE)
 
 
-def stages(columns: int, rows: int, in_lanes: bool, width: int = 1) -> list[tuple[int, int]]:
+def householder_stages(columns: int, rows: int, in_lanes: bool) -> int:
     """A loop has fixed shapes, so a factorization runs in stages, each on a smaller matrix.
 
-    These are their ranges of columns, in whole panels of ``width``. More stages waste less
-    arithmetic and take longer to compile.
+    More stages waste less arithmetic and take longer to compile.
     """
     if not in_lanes:
-        count = min(max(columns // 16, 1), 4)
-    elif columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE:
-        count = columns
-    else:
-        count = 2 + (columns >= 16)
-    edges = {columns // width * i // count * width for i in range(count + 1)}
-    return list(itertools.pairwise(sorted(edges | {columns})))
+        return min(max(columns // 16, 1), 4)
+    return (
+        columns if columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE else 2 + (columns >= 16)
+    )
 
 
-def tile_widths(count: int, shapes: Sequence[tuple[int, ...]], cpu: bool) -> tuple[int, int]:
+def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:
+    """Its steps are smaller than Householder's, so it can afford more stages."""
+    if in_lanes and (columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE):
+        return columns
+    return max(min(columns // 3, 3), 1) if in_lanes or rows > LARGE_SIDE else 1
+
+
+def tile_widths(
+    count: int, shapes: Sequence[tuple[int, ...]], side: int, cpu: bool
+) -> tuple[int, int]:
     """How many members the fast kernel takes together, and the general one after it.
 
-    ``shapes`` are those of one member's operands and results. A width of 1 has no lane axis.
+    ``shapes`` are those of one member's operands and results, and ``side`` is the longest with
+    which lanes pay. A width of 1 has no lane axis.
     """
     if not cpu:
         return count, min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))
     entries = max(1, *map(math.prod, shapes))
     enough = MIN_BATCH if entries <= TINY_ENTRIES else MIN_LANES
-    if count < enough or not all(is_small(*shape) for shape in shapes if len(shape) == 2):
+    if (
+        count < enough
+        or entries > SMALL_ENTRIES
+        or max(max(shape, default=0) for shape in shapes) > side
+    ):
         return 1, 1
     fit = TILE_ENTRIES // entries
     return min(max(fit - fit % MIN_LANES, MIN_LANES), MAX_LANES, count), 1

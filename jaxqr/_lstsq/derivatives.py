@@ -126,6 +126,8 @@ def _at_full_rank(args: Any, results: Sequence[Array]) -> tuple[Rule, Array] | N
     found = Fit(*results)
     if args[0].is_wide:
         return None
+    if found.inexact is None and found.z.ndim == 2:  # alone, the general rule is as fast
+        return None
     if found.inexact is None:
         return _rule(kept_inverse, has_null_space=False), found.rank == len(found.z)
     # A has many rows, and a scaled copy would cost as much as the rule.

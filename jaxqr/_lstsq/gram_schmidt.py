@@ -17,6 +17,7 @@ from jaxqr._lanes.indexing import (
     eye,
     index,
     pad,
+    ranges,
     scan,
     take,
     transpose,
@@ -43,10 +44,10 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
         return columns - row[:, None] * v, (v, jnp.where(index(row) == j, products, row))
 
     columns, parts = transpose(a), []
-    for first, last in thresholds.stages(count, len(a), a.ndim > 2):
-        columns, (basis, rows) = scan(step, columns, last - first)
+    for first, last in ranges(count, thresholds.gram_schmidt_stages(count, len(a), a.ndim > 2)):
+        columns, (basis, rows) = scan(step, stored(columns), last - first)
         parts.append((basis, pad(rows, first, 0, 1)))
-        columns = stored(columns[last - first :])
+        columns = columns[last - first :]
     basis, u = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
     return basis, u, diagonal(u).real
 

@@ -10,7 +10,7 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, eye
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import norm, scaled, unit_exponent
-from jaxqr._lanes.thresholds import is_tall
+from jaxqr._lanes.thresholds import SMALL_SIDE, is_tall
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq import auto, pivoted, solve
 from jaxqr._lstsq.problem import Exponents, Problem
@@ -69,7 +69,9 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
     return (scaled(dx, -e),)
 
 
-_pinv = Operation(_general, lambda a, rcond: (a.T, jnp.int32(0)), Rule(1, _jvp), _fast)
+_pinv = Operation(
+    _general, lambda a, rcond: (a.T, jnp.int32(0)), Rule(1, _jvp), _fast, lane_side=SMALL_SIDE
+)
 
 
 def pinv(a: Array, rcond: Array | None) -> Array:

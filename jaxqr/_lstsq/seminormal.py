@@ -6,14 +6,16 @@ is too ill conditioned, of A Z. Then x = Z Zᴴ Aᴴ b is corrected until it is 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.indexing import diagonal, eye
-from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.products import in_whole_blocks, inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
 from jaxqr._lanes.sums import largest
+from jaxqr._lanes.thresholds import is_tall
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solution import Solution, at_full_rank, noise
 from jaxqr._qr.cholesky_qr import MAX_STEPS, GramFactor
@@ -60,6 +62,9 @@ def _precondition(p: Problem, resolution: float) -> _Preconditioner:
 
 
 def solve(p: Problem, rcond: Array | None) -> Solution:
+    if is_tall(*p.a.shape[:2]):  # once, and not in each loop
+        a, b, weights = jax.tree.map(in_whole_blocks, (p.a, p.b, p.weights))
+        p = p._replace(a=a, b=b, weights=weights)
     resolution, u = max(4 * noise(p), 64 * eps(p.a)), eps(p.a)
     z, lengths, condition, amplification = found = _precondition(p, resolution)
     x = matmul(z, inner(z, p.correlate(p.b)))

@@ -1,5 +1,6 @@
 """Least squares on one problem as transformable functions."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, exponent, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import tries_gram_matrix
+from jaxqr._lanes.thresholds import SMALL_SIDE, tries_gram_matrix
 from jaxqr._lstsq import auto, householder, normal, pivoted, svd
 from jaxqr._lstsq.derivatives import LSTSQ_RULE
 from jaxqr._lstsq.fit import Fit, fit
@@ -20,10 +21,9 @@ from jaxqr._lstsq.refinement import refined
 from jaxqr._lstsq.solution import Method
 from jaxqr._lstsq.substitution import substitute
 from jaxqr._qr import implicit
-from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.operation import Operation
 
-METHODS: dict[str, Method] = {
-    "auto": pivoted.solve,
+_METHODS: dict[str, Method] = {
     "qr": householder.solve,
     "pivoted": pivoted.solve,
     "svd": svd.solve,
@@ -31,21 +31,19 @@ METHODS: dict[str, Method] = {
 }
 
 
-def general(p: Problem, rcond: Array | None, method: str = "auto") -> Fit:
-    found = fit(p, rcond, METHODS[method])
+def general(p: Problem, rcond: Array | None, solve: Method = pivoted.solve) -> Fit:
+    found = fit(p, rcond, solve)
     x, residuals, z = nan_unless(found.rank >= 0, (found.x, found.residuals, found.z))
     return found._replace(x=x, residuals=residuals, z=z)
 
 
-def fast(p: Problem, rcond: Array | None, method: str = "auto") -> Attempt:
-    if method != "auto":
-        return None
+def fast(p: Problem, rcond: Array | None) -> tuple[Fit, Array]:
     solve = auto.fastest(*p.a.shape[:2])
     found = fit(p, rcond, auto.checked(solve), scale_a=solve is householder.solve)
     return found, found.rank >= 0
 
 
-def _outline(p: Problem, *args: Any, **options: Any) -> Fit:
+def _outline(p: Problem, *args: Any) -> Fit:
     """The fit by x = 0."""
     (m, n), no = p.a.shape, jnp.bool(False)
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
@@ -54,8 +52,16 @@ def _outline(p: Problem, *args: Any, **options: Any) -> Fit:
     return Fit(x, (w * squared(p.b)).sum(0), jnp.int32(0), z, no, inexact)
 
 
-_fit = Operation(general, _outline, LSTSQ_RULE, fast, columns=((1,), (0, 1)))
-_refined = Operation(refined, _outline, LSTSQ_RULE, columns=((1, -1), (0, 1)))
+_operation = functools.partial(Operation, outline=_outline, rule=LSTSQ_RULE, columns=((1,), (0, 1)))
+
+METHODS = {
+    "auto": _operation(general, fast=fast, lane_side=SMALL_SIDE),
+    **{
+        name: _operation(functools.partial(general, solve=solve))
+        for name, solve in _METHODS.items()
+    },
+}
+_refined = _operation(refined, columns=((1, -1), (0, 1)))
 
 
 def lstsq(
@@ -70,8 +76,8 @@ def lstsq(
 ) -> Sequence[Array]:
     p, rcond = Problem(a, b, weights, ridge, shards=shards), lax.stop_gradient(rcond)
     if not refine:
-        return _fit(p, rcond, wanted=(0, 1, 2), method=method)
-    x, _, *kept = _fit(lax.stop_gradient(p), rcond, method=method)
+        return METHODS[method](p, rcond, wanted=(0, 1, 2))
+    x, _, *kept = METHODS[method](lax.stop_gradient(p), rcond)
     return _refined(p, kept, x, wanted=(0, 1, 2))
 
 

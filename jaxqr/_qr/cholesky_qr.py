@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import select
-from jaxqr._lanes.indexing import diagonal, eye, transpose, triu, with_diagonal
+from jaxqr._lanes.choices import repair, select
+from jaxqr._lanes.indexing import diagonal, eye, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import eps, in_range
 from jaxqr._lanes.sums import every, largest, total
-from jaxqr._lanes.triangular import invert_triangular, library_solve
+from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr.cholesky import cholesky
 
 # Three steps bring κ down from 1/eps. The rest is for the noise that stands for a dependent column.
@@ -24,6 +24,7 @@ MAX_STEPS = 5
 # Rounding moves a Gram matrix of unit columns by less than this many eps, unless it is very wide.
 _SHIFT = 64
 _MAX_SHIFTS = 3
+_MAX_UNCORRECTED = 256
 
 
 class GramFactor(NamedTuple):
@@ -77,8 +78,13 @@ def cholesky_qr(a: Array) -> tuple[tuple[Array, Array], Array]:
         state: tuple[Array, Array, Array, GramFactor],
     ) -> tuple[Array, Array, Array, GramFactor]:
         count, q, r, factor = state
-        # A product with Z would be faster, but only substitution keeps A = Q R at any κ.
-        better = transpose(library_solve(transpose(factor.r), transpose(q), lower=True))
+        product = matmul(q, factor.z)
+        # A product with Z misses Q = (Q Z) R by up to κ·eps. A second one makes up for that.
+        better = repair(
+            factor.amplification > _MAX_UNCORRECTED,
+            lambda: product + matmul(q - matmul(product, factor.r), factor.z),
+            product,
+        )
         gram = inner(better, better)
         # Columns come out no longer than 1 unless the shift was too small.
         gram = jnp.where(largest(diagonal(gram).real) < 4, gram, jnp.nan)

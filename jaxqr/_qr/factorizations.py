@@ -18,8 +18,8 @@ from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.factors import Algorithm, factorize
 from jaxqr._qr.givens import givens
-from jaxqr._qr.householder import explicit_factors, householder
-from jaxqr._qr.pivoted import triangularize_pivoted
+from jaxqr._qr.householder import householder
+from jaxqr._qr.pivoted import pivoted_qr
 from jaxqr._qr.rank import cutoff, independence, noise_level, reveal_rank
 from jaxqr._qr.tsqr import tsqr
 from jaxqr._transform.operation import Attempt, Operation
@@ -84,10 +84,7 @@ def qr_banded(a: Array, subdiagonals: int, mode: str) -> Sequence[Array]:
 def _pivoted(a: Array) -> tuple[Array, ...]:
     """Q, R, the order, and R with unit columns."""
     a, e, finite = at_safe_scale(a)
-    hs, r, order = triangularize_pivoted(
-        a, a.shape[1], lambda norms, order: scaled(norms, permute(e, order))
-    )
-    q, r = explicit_factors(hs, r)
+    q, r, order = pivoted_qr(a, lambda norms, order: scaled(norms, permute(e, order)))
     unit, r = normalized(r, core=2), scaled(r, permute(e, order))
     r = with_diagonal(r, running_least(diagonal(r).real))  # rounding can disorder tied pivots
     q, r, unit = nan_unless(finite, (q, r, unit))
@@ -109,7 +106,7 @@ def _full_rank(r: Array) -> Attempt:
     return [jnp.full(trusted.shape, len(r), jnp.int32)], trusted
 
 
-_pivoted_qr = Operation(
+_with_pivots = Operation(
     _pivoted,
     lambda a: (*outline(a), steps(a.shape[1]), outline(a)[1]),
     Rule(2, _pivoted_jvp, _pivoted_vjp),
@@ -122,7 +119,7 @@ _rank = Operation(
 
 
 def qr_pivoted(a: Array, rcond: Array | None, mode: str) -> Sequence[Array]:
-    q, r, order, *unit = _pivoted_qr(a, wanted=() if rcond is None else (0, 1, 2))
+    q, r, order, *unit = _with_pivots(a, wanted=() if rcond is None else (0, 1, 2))
     pivots = lax.stop_gradient(r.diagonal().real)
     if rcond is None:
         (rank,) = _rank(lax.stop_gradient(unit[0]))

@@ -1,6 +1,7 @@
 """Householder QR: column by column for small matrices, in compact WY panels for large ones."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
     adjoint,
+    beside,
     eye,
     pad,
+    ranges,
     scan,
     steps,
     take,
@@ -21,7 +24,6 @@ from jaxqr._lanes.indexing import (
     window,
     with_diagonal,
 )
-from jaxqr._lanes.triangular import beside_identity
 from jaxqr._qr.reflectors import Reflector, reflect, reflect_block, reflector
 
 
@@ -36,7 +38,7 @@ class _Stage(NamedTuple):
 def _stages(count: int, columns: Array) -> list[_Stage]:
     n, m, *lanes = columns.shape
     width = thresholds.panel_width(count) if thresholds.is_large(m, n) else 1
-    bounds = thresholds.stages(count, m, bool(lanes), width)
+    bounds = ranges(count, thresholds.householder_stages(count, m, bool(lanes)), width)
     return [_Stage(first, last, min(width, last - first)) for first, last in bounds]
 
 
@@ -106,22 +108,23 @@ def multiply_q(hs: Reflector, x: Array) -> Array:
     return transpose(_multiply_columns(hs, columns, triangular=False))
 
 
-def signs(hs: Reflector) -> Array:
+def signs(beta: Array) -> Array:
     """The signs that make the diagonal of R non-negative."""
-    return jnp.where(jnp.signbit(hs.beta), -1, 1).astype(hs.beta.dtype)
+    return jnp.where(jnp.signbit(beta), -1, 1).astype(beta.dtype)
 
 
-def explicit_factors(hs: Reflector, r: Array) -> tuple[Array, Array]:
-    """The reduced Q and R from the results of a triangularization."""
-    sign = signs(hs)[:, None]
-    q = _multiply_columns(hs, sign * eye(len(r), hs.v.shape[1], r), triangular=True)
-    return transpose(q), triu(sign * r)
+def with_q(reduce: Callable[[Array], tuple[Any, ...]], a: Array) -> tuple[Any, ...]:
+    """The reduced Q and R, and whatever else a triangularization of A returns."""
+    m, n = a.shape[:2]
+    if not thresholds.carries_identity(m, n):
+        hs, r, *rest = reduce(a)
+        sign = signs(hs.beta)[:, None]
+        q = _multiply_columns(hs, sign * eye(len(r), m, r), triangular=True)
+        return transpose(q), triu(sign * r), *rest
+    hs, rows, *rest = reduce(beside(a, eye(m, m, a)))  # Qᴴ [A I] = [R Qᴴ]
+    rows = signs(hs.beta)[:, None] * rows
+    return adjoint(rows[:, n:]), triu(rows[:, :n]), *rest
 
 
 def householder(a: Array) -> tuple[Array, Array]:
-    m, n = a.shape[:2]
-    if not thresholds.carries_identity(m, n):
-        return explicit_factors(*triangularize(a, min(m, n)))
-    hs, rows = triangularize(beside_identity(a), min(m, n))  # Qᴴ [A I] = [R Qᴴ]
-    rows = signs(hs)[:, None] * rows
-    return adjoint(rows[:, n:]), triu(rows[:, :n])
+    return with_q(lambda b: triangularize(b, min(a.shape[:2])), a)

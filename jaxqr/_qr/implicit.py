@@ -27,7 +27,7 @@ from jaxqr._transform.rules import Rule
 def _factor(a: Array) -> tuple[Array, ...]:
     a, e, finite = at_safe_scale(a)
     hs, r = triangularize(a, min(a.shape[:2]))
-    sign = signs(hs)
+    sign = signs(hs.beta)
     r = triu(sign[:, None] * r)
     return nan_unless(
         finite, (scaled(r, e), transpose(hs.v), wy_triangle(hs), sign, unit_independence(r))

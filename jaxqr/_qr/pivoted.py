@@ -8,11 +8,14 @@ from jax import Array
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import Index, index, scan, take, transpose, triu
-from jaxqr._lanes.permutations import swap
+from jaxqr._lanes.permutations import overwrite, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
 from jaxqr._lanes.thresholds import is_small
+from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
+
+Merit = Callable[[Array, Array], Array]
 
 # Updating a norm by Pythagoras magnifies its error by the square of the factor it has shrunk by, so
 # past this factor it is computed afresh (after Drmač and Bujanović, LAPACK Working Note 176).
@@ -31,9 +34,11 @@ def _downdated(norms: Array, exact: Array, j: Index, columns: Array) -> tuple[Ar
     return repair(stale, lambda: (_norms_from(j + 1, columns),) * 2, (norms, exact))
 
 
-def triangularize_pivoted(
-    a: Array, n: int, merit: Callable[[Array, Array], Array] = lambda norms, order: norms
-) -> tuple[Reflector, Array, Array]:
+def _norm(norms: Array, order: Array) -> Array:
+    return norms
+
+
+def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Reflector, Array, Array]:
     """As `triangularize`, and the order that it gave to the first n columns.
 
     Each step takes the column of most ``merit``, a function of the norms and the order so far.
@@ -44,9 +49,11 @@ def triangularize_pivoted(
         columns, order, kept = state
         norms = _norms_from(j, columns[:n]) if afresh else kept[0]
         best = argmax(jnp.where(index(norms) >= j, merit(norms, order), -1))
-        h = reflector(pick(columns, best), j, pick(norms, best) if afresh else None)
-        columns = reflect(h, swap(columns, j, best), adjoint=True)
-        columns = jnp.where((index(columns, 0) == j) & (index(columns, 1) == j), h.beta, columns)
+        x = pick(columns, best)
+        h = reflector(x, j, pick(norms, best) if afresh else None)
+        columns = reflect(h, columns, adjoint=True)
+        columns = overwrite(columns, best, take(columns, j))
+        columns = overwrite(columns, j, jnp.where(index(x) == j, h.beta, x))
         if not afresh:
             kept = _downdated(swap(norms, j, best), swap(kept[1], j, best), j, columns[:n])
         return (columns, swap(order, j, best), kept), h
@@ -56,3 +63,8 @@ def triangularize_pivoted(
     kept = None if afresh else (_norms_from(0, columns[:n]),) * 2
     (columns, order, _), hs = scan(step, (columns, order, kept), min(len(a), n))
     return hs, triu(transpose(columns[:, : len(hs.beta)])), order
+
+
+def pivoted_qr(a: Array, merit: Merit = _norm) -> tuple[Array, Array, Array]:
+    """The reduced Q and R of ``a[:, order]``, and the order."""
+    return with_q(lambda b: triangularize_pivoted(b, a.shape[1], merit), a)

@@ -56,7 +56,7 @@ def tsqr(a: Array) -> tuple[Array, Array]:
         return householder(a)
     block, count, padding = _Queue.of(m, n)
     hs, r = _reduce(a, n)
-    sign = signs(Reflector(*(x[-1] for x in hs)))[:, None]
+    sign = signs(hs.beta[-1])[:, None]
 
     def step(queue: Array, item: tuple[Array, Reflector]) -> tuple[Array, None]:
         i, hs = item

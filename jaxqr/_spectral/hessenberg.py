@@ -28,7 +28,7 @@ def reduce_to_hessenberg(a: Array, vectors: bool = True) -> tuple[Array, Array]:
         return a - h.v[:, None] * left - right[:, None] * h.v.conj(), h
 
     a, hs = lax.scan(step, a, steps(n - 1))
-    flips = jnp.concatenate([jnp.ones_like(hs.beta[:1]), signs(hs)])
+    flips = jnp.concatenate([jnp.ones_like(hs.beta[:1]), signs(hs.beta)])
     flips = lax.scan(lambda product, sign: (product * sign,) * 2, flips[0], flips)[1]
     subdiagonal = index(a, 0) == index(a, 1) + 1
     h = jnp.where(subdiagonal, pad(abs(hs.beta), 0, 1), flips[:, None] * triu(a) * flips)

@@ -6,96 +6,102 @@ of the matrix into the lengths of those rows. Each is kept as a size times a vec
 row of size zero is merely orthogonalised against the others, which completes V.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import adjoint, diagonal, eye
-from jaxqr._lanes.products import row_products
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index
 from jaxqr._lanes.scaling import divide, eps, squared, squared_lengths
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.sums import largest, sum_of_products
 
 # Convergence is quadratic, so a handful of sweeps is usual.
 _MAX_SWEEPS = 40
 
 
-class _Rows(NamedTuple):
-    """Some rows of Uᴴ R, each as a size times a vector; and the same rows of Uᴴ."""
-
-    size: Array
-    vector: Array
-    uh: Array
-
-    def part(self, start: int | None, stop: int | None) -> "_Rows":
-        return _Rows(*(x[start:stop] for x in self))
+def _next_seats(p: Any, q: Any, resting: Any, join: Callable[..., Any]) -> list[Any]:
+    """A round-robin tournament: the rows ``p`` have faced ``q``, and now all move on by a seat."""
+    if len(resting) and len(p) == 1:
+        return [resting, p, q]
+    if len(resting):
+        return _seated(join([resting, p[:-1], q[1:], p[-1:], q[:1]]))
+    return _seated(join([p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]))  # the first row stays put
 
 
-def _joined(*parts: _Rows) -> _Rows:
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+def _seated(rows: Any) -> list[Any]:
+    half = len(rows) // 2
+    return [rows[:half], rows[half : 2 * half], rows[2 * half :]]
 
 
-def _rotate(p: _Rows, q: _Rows, active: Array) -> tuple[_Rows, _Rows, Array]:
-    """Make each row of ``p`` orthogonal to its row of ``q``; and whether that was a large change."""
-    x, y = p.vector, q.vector
-    alpha, beta, gamma = row_products(x, x).real, row_products(y, y).real, row_products(x, y)
-    larger = jnp.maximum(p.size, q.size)
-    ratio = stored(jnp.where(larger == 0, 1, jnp.minimum(p.size, q.size) / larger))
-    p_weight, q_weight = (jnp.where(size < larger, ratio**2, 1) for size in (p.size, q.size))
+def _relative_sizes(sizes: Array) -> Array:
+    """For each round and pair, the sizes of its two rows over the larger of them."""
+    seats, rounds = _seated(np.arange(len(sizes))), []
+    for _ in range((len(sizes) - 1) | 1):
+        seats = _next_seats(*seats, np.concatenate)
+        rounds.append(seats[:2])
+    pairs = sizes[np.array(rounds)]
+    larger = jnp.maximum(pairs[:, :1], pairs[:, 1:])
+    return jnp.where(larger == 0, 1, pairs / larger)
+
+
+def _rotate(p: Array, q: Array, sizes: Array, active: Array) -> tuple[Array, Array, Array]:
+    """Make each row of ``p`` orthogonal to its row of ``q``; and whether that was a large change.
+
+    Axis 1 of a row holds its vector, then its row of Uᴴ.
+    """
+    x, y = p[:, 0], q[:, 0]
+    alpha, beta, gamma = (
+        sum_of_products(u, v.conj(), 1, active.shape) for u, v in ((x, x), (y, y), (x, y))
+    )
+    alpha, beta, ratio = alpha.real, beta.real, sizes[0] * sizes[1]
 
     # The tangent of the angle is τ·ratio.
-    half_gap = (beta * q_weight - alpha * p_weight) / 2
+    half_gap = (beta * sizes[1] ** 2 - alpha * sizes[0] ** 2) / 2
     root = jnp.sqrt(half_gap**2 + squared(gamma * ratio))
     needed = active & (squared(gamma) > x.shape[1] * eps(x) ** 2 * alpha * beta)
     tau = stored(jnp.where(needed, divide(gamma, half_gap + jnp.copysign(root, half_gap)), 0))
-    cosine = stored(1 / jnp.sqrt(1 + squared(tau * ratio)))[:, None]
+    cosine = stored(1 / jnp.sqrt(1 + squared(tau * ratio)))[:, None, None]
 
-    def turned(own: _Rows, other: _Rows, tau: Array, weight: Array) -> _Rows:
-        vector = cosine * (own.vector + (tau * weight)[:, None] * other.vector)
-        return _Rows(own.size, vector, cosine * (own.uh + (tau * ratio)[:, None] * other.uh))
+    def turned(own: Array, other: Array, tau: Array, size: Array) -> Array:
+        factors = jnp.where(index(own[:, :, 0], 1) == 0, (size**2)[:, None], ratio[:, None])
+        return stored(cosine * (own + (tau[:, None] * factors)[:, :, None] * other))
 
-    large = (squared(tau * ratio) > eps(x)) | (needed & (squared(gamma) > eps(x) * alpha * beta))
-    return turned(p, q, -tau, q_weight), turned(q, p, tau.conj(), p_weight), large
+    large = (squared(tau * ratio) > eps(x)) | (active & (squared(gamma) > eps(x) * alpha * beta))
+    return turned(p, q, -tau, sizes[1]), turned(q, p, tau.conj(), sizes[0]), large
 
 
-def _sweep(seats: tuple[_Rows, ...], active: Array) -> tuple[tuple[_Rows, ...], Array]:
-    """A round-robin tournament: half the rows face the other half, then they move on by a seat."""
-    half, odd = len(seats[0].size), len(seats[2].size)
+def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
+    """The rotated rows, and the lanes that did not converge."""
+    schedule = _relative_sizes(sizes)
 
-    def step(_: Array, state: tuple[tuple[_Rows, ...], Array]) -> tuple[tuple[_Rows, ...], Array]:
-        (p, q, resting), moved = state
-        p, q, large = _rotate(p, q, active)
-        if odd:
-            top, resting = _joined(resting, p), q.part(0, 1)
-        else:  # nobody rests, so the first row keeps its seat
-            top = _joined(p.part(0, 1), q.part(0, 1), p.part(1, None))
-        return (
-            top.part(0, -1),
-            _joined(q.part(1, None), top.part(-1, None)),
-            resting,
-        ), moved | large
+    def sweep(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        count, seats, active = state
 
-    still = jnp.zeros((half, *active.shape), bool)
-    seats, moved = lax.fori_loop(0, 2 * half - 1 + 2 * odd, step, (seats, still))
-    return seats, largest(moved)
+        def play(state: tuple[Any, Array], sizes: Array) -> tuple[tuple[Any, Array], None]:
+            p, q, resting = _next_seats(*state[0], lambda parts: stored(jnp.concatenate(parts)))
+            p, q, large = _rotate(p, q, stored(sizes), active)
+            return ([p, q, resting], state[1] | large), None
+
+        still = jnp.zeros(schedule.shape[2:], bool)
+        (seats, moved), _ = lax.scan(play, (seats, still), schedule)
+        return count + 1, seats, largest(moved)
+
+    start = jnp.int32(0), _seated(rows), jnp.ones(sizes.shape[1:], bool)
+    _, seats, active = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(), sweep, start)
+    return jnp.concatenate(seats), active
 
 
 def jacobi_svd(r: Array) -> tuple[Array, Array, Array, Array]:
     """U, S in no order, and V; and which lanes converged."""
-    n, half, sizes = len(r), len(r) // 2, abs(diagonal(r))
-    identity, active = eye(n, n, r), jnp.full(r.shape[2:], n > 1)
-    rows = _Rows(
-        sizes, jnp.where(sizes[:, None] == 0, identity, divide(r, sizes[:, None])), identity
-    )
+    n, sizes = len(r), stored(abs(diagonal(r)))
+    identity, failed = eye(n, n, r), jnp.zeros(r.shape[2:], bool)
+    vectors = jnp.where(sizes[:, None] == 0, identity, divide(r, sizes[:, None]))
+    rows = jnp.stack([vectors, identity], axis=1)
     if n > 1:
-        _, seats, active = lax.while_loop(
-            lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(),
-            lambda s: (s[0] + 1, *_sweep(*s[1:])),
-            (0, (rows.part(0, half), rows.part(half, 2 * half), rows.part(2 * half, n)), active),
-        )
-        rows = _joined(*seats)
-    v = adjoint(rows.vector)
+        rows, failed = _orthogonalize(rows, sizes)
+    v = adjoint(rows[:, 0])
     lengths = jnp.sqrt(squared_lengths(v))
-    return adjoint(rows.uh), lengths * rows.size, divide(v, lengths), ~active
+    return adjoint(rows[:, 1]), lengths * sizes, divide(v, lengths), ~failed

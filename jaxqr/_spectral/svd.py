@@ -11,8 +11,8 @@ from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import scaled
-from jaxqr._qr.householder import householder, multiply_q
-from jaxqr._qr.pivoted import triangularize_pivoted
+from jaxqr._qr.householder import householder
+from jaxqr._qr.pivoted import pivoted_qr
 from jaxqr._spectral.bidiagonal import golub_kahan
 from jaxqr._spectral.conventions import standard_phases
 from jaxqr._spectral.decompositions import prepare
@@ -20,18 +20,18 @@ from jaxqr._spectral.jacobi_svd import jacobi_svd
 
 
 def _decompose(a: Array) -> tuple[Array, Array, Array, Array]:
-    """With A P = H R and R = U S Vᴴ, A = (H U) S (P V)ᴴ. Also which lanes converged."""
+    """With A P = Q R and R = U S Vᴴ, A = (Q U) S (P V)ᴴ. Also which lanes converged."""
     m, n = a.shape[:2]
     by_jacobi = n <= thresholds.JACOBI_COLUMNS
     if m > n and not (by_jacobi or thresholds.is_small(m, n)):  # pivoting is slow on a large matrix
         q, r = householder(a)
         u, s, v, converged = _decompose(r)
         return matmul(q, u), s, v, converged
-    hs, r, order = triangularize_pivoted(a, n)
+    q, r, order = pivoted_qr(a)
     u, s, v, converged = (jacobi_svd if by_jacobi else golub_kahan)(r)
     place = places(-s)
     u, s, v = unpermute(u, place, 1), unpermute(s, place), unpermute(v, place, 1)
-    return multiply_q(hs, u), s, unpermute(v, order), converged
+    return matmul(q, u), s, unpermute(v, order), converged
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:

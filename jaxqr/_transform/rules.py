@@ -40,11 +40,12 @@ class Rule(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _ByRule:
+class ByRule:
     """A rule as a linear map. Its fixed operands are the arguments and then the results."""
 
     rule: Rule
     structure: Any
+    lane_side: int
 
     def _point(self, fixed: Arrays) -> tuple[Any, Arrays]:
         count = self.structure.num_leaves
@@ -61,12 +62,12 @@ class _ByRule:
         adjoints = self.rule.vjp(*self._point(fixed), [c.conj() for c in cotangents])
         return [x.conj() for x in jax.tree.leaves(adjoints)]
 
-    def smooth(self) -> "_ByRule":
-        return _ByRule(self.rule.smooth or self.rule, self.structure)
+    def smooth(self) -> "ByRule":
+        return dataclasses.replace(self, rule=self.rule.smooth or self.rule)
 
-    def fast(self, fixed: Arrays) -> tuple["_ByRule", Array] | None:
+    def fast(self, fixed: Arrays) -> tuple["ByRule", Array] | None:
         found = self.rule.fast and self.rule.fast(*self._point(fixed))
-        return (_ByRule(found[0], self.structure), found[1]) if found else None
+        return (dataclasses.replace(self, rule=found[0]), found[1]) if found else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +76,10 @@ class _ByTracing:
 
     program: Program
     moving: tuple[int, ...]
+
+    @property
+    def lane_side(self) -> int:
+        return self.program.lane_side
 
     def _body(self, fixed: Arrays) -> tuple[Callable[[Arrays], Arrays], Arrays]:
         def body(values: Arrays) -> Arrays:
@@ -104,7 +109,7 @@ class _Linear:
     in ``wanted`` are returned.
     """
 
-    map: _ByRule | _ByTracing
+    map: ByRule | _ByTracing
     fixed: Shapes
     inputs: Shapes
     outputs: Shapes
@@ -112,6 +117,10 @@ class _Linear:
     wanted: tuple[int, ...]
     transposed: bool = False
     columns: None = None
+
+    @property
+    def lane_side(self) -> int:
+        return self.map.lane_side
 
     def general(self, *operands: Array) -> Arrays:
         fixed, linear = operands[: len(self.fixed)], operands[len(self.fixed) :]
@@ -144,8 +153,7 @@ def _nonzero(tangents: Sequence[Any]) -> tuple[int, ...]:
 
 
 def by_rule(
-    rule: Rule,
-    structure: Any,
+    formulas: ByRule,
     operands: Arrays,
     results: Arrays,
     tangents: Sequence[Any],
@@ -153,12 +161,10 @@ def by_rule(
     ndim: int,
 ) -> list[Any]:
     """The tangents of the results at the positions ``wanted``."""
-    moving, moved = _nonzero(tangents), tuple(i for i in wanted if i < rule.outputs)
-    shapes = (core_shapes(xs, ndim) for xs in ([*operands, *results], operands, results))
-    fixed, inputs, outputs = shapes
-    linear = _Linear(
-        _ByRule(rule, structure), fixed, inputs, outputs[: rule.outputs], moving, moved
-    )
+    count = formulas.rule.outputs
+    moving, moved = _nonzero(tangents), tuple(i for i in wanted if i < count)
+    inputs, outputs = core_shapes(operands, ndim), core_shapes(results, ndim)
+    linear = _Linear(formulas, inputs + outputs, inputs, outputs[:count], moving, moved)
     values = _linear_p.bind(
         *operands, *results, *(tangents[i] for i in moving), program=linear, ndim=ndim
     )
