@@ -10,13 +10,14 @@ import codecs
 import re
 import sys
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import jax
 import numpy as np
 
 import jaxqr
 
-METHODS = ("auto", "householder", "givens", "cgs", "mgs", "cgs2", "tsqr")
+METHODS = get_args(get_type_hints(jaxqr.qr)["method"])
 # Neither a spreadsheet's error, such as #DIV/0!, nor its percentage starts a comment.
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|(?<!\d)%")
 MARKS = {

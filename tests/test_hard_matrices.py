@@ -88,11 +88,13 @@ def optimality(a, b, x):
 
 def lstsq_ratios(a, given):
     rng, size = np.random.default_rng(1), abs(given).max((1, 2), keepdims=True)
-    inside = given @ dense(rng, (len(a), a.shape[2], 1), given.dtype)
+    known = dense(rng, (len(a), a.shape[2], 1), given.dtype)
+    inside = given @ known
     b = np.concatenate([inside, size * dense(rng, inside.shape, given.dtype)], axis=2)
     x, _, rank = jaxqr.lstsq(given, b)
     (b_0, b_1), (x_0, x_1) = (np.split(wide(y), 2, axis=2) for y in (b, x))
-    size = max(a.shape[1:]) * (norms(b_0) + norms(a) * norms(x_0))
+    # b was rounded at the size of ``known``, which may be far longer than the shortest solution.
+    size = max(a.shape[1:]) * norms(a) * np.maximum(norms(x_0), norms(known))
     return {"consistent": ratio(b_0 - a @ x_0, size), "optimal": optimality(a, b_1, x_1)}, rank
 
 

@@ -67,7 +67,7 @@ def _sweep(state: _State, block: Block) -> _State:
     start, unshifted = _first_direction(state, block)
 
     def step(k: Array, carry: tuple) -> tuple:
-        (d, e, ut, vt), direction, bulge, u_upper, v_upper = carry
+        d, e, direction, bulge = carry
         (a, b), (before, between, after) = stored(window(d, k, 2)), stored(window(e, k, 3))
         starts, active = k == block.first, block.holds(k)
         right = rotation(*select(starts, start, direction)).only(active)
@@ -80,15 +80,11 @@ def _sweep(state: _State, block: Block) -> _State:
 
         d = put(d, jnp.stack([left(a, below)[0], new_b]), k)
         e = put(e, jnp.stack([before, new_between, new_after]), k)
-        u_upper, u_lower = left(u_upper, stored(take(ut, k + 1)))
-        v_upper, v_lower = right(v_upper, stored(take(vt, k + 1)))
-        state = _State(d, e, put(ut, u_upper[None], k), put(vt, v_upper[None], k))
-        return state, direction, bulge, u_lower, v_lower
+        return (d, e, direction, bulge), [left, right]
 
-    first, last = block.first.min(), block.last.max()
-    carry = state, start, jnp.zeros_like(start[0]), take(state.ut, first), take(state.vt, first)
-    state, _, _, u, v = block.chase(step, carry)
-    return state._replace(ut=put(state.ut, u[None], last), vt=put(state.vt, v[None], last))
+    carry = state.d, state.e, start, jnp.zeros_like(start[0])
+    (d, e, _, _), bases = block.chase_rotations(step, carry, [state.ut, state.vt])
+    return _State(d, e, *bases)
 
 
 def golub_kahan(a: Array) -> tuple[Array, Array, Array, Array]:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import index, pad
+from jaxqr._lanes.indexing import index, pad, put, take
 from jaxqr._lanes.sums import largest
+from jaxqr._qr.rotations import Rotation
 
 State = TypeVar("State")
 
@@ -34,6 +35,27 @@ class Block(NamedTuple):
 
     def chase(self, step: Callable[[Array, State], State], state: State) -> State:
         return lax.fori_loop(self.first.min(), self.last.max(), step, state)
+
+    def chase_rotations(
+        self,
+        step: Callable[[Array, State], tuple[State, list[Rotation]]],
+        state: State,
+        bases: list[Array],
+    ) -> tuple[State, list[Array]]:
+        """`chase`, where step k also gives each of ``bases`` a rotation for rows k and k + 1."""
+
+        # The lower row is carried to the next step: sliced where used, XLA would copy the matrix.
+        def rotate(k: Array, carry: Any) -> Any:
+            state, rotations = step(k, carry[0])
+            moved = []
+            for g, (basis, upper) in zip(rotations, carry[1], strict=True):
+                upper, lower = g(upper, stored(take(basis, k + 1)))
+                moved.append((put(basis, upper[None], k), lower))
+            return state, moved
+
+        start = state, [(basis, take(basis, self.first.min())) for basis in bases]
+        state, moved = self.chase(rotate, start)
+        return state, [put(basis, lower[None], self.last.max()) for basis, lower in moved]
 
 
 def _unfinished(cut: Array, pairs: bool) -> Array:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import pad, put, take, transpose, window
+from jaxqr._lanes.indexing import pad, put, transpose, window
 from jaxqr._lanes.scaling import eps, tiny
 from jaxqr._lanes.sums import largest, pick
-from jaxqr._qr.rotations import rotation
+from jaxqr._qr.rotations import Rotation, rotation
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
@@ -28,8 +28,8 @@ def _sweep(state: _State, block: Block) -> _State:
     above, corner = pick(state.d, jnp.maximum(block.last - 1, 0)), pick(state.d, block.last)
     shift = stored(Pair(above, coupling, coupling, corner).wilkinson_shift())
 
-    def step(k: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
-        (d, e, zt), bulge, upper = carry
+    def step(k: Array, carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], list[Rotation]]:
+        d, e, bulge = carry
         (a, b), (before, between, after) = stored(window(d, k, 2)), stored(window(e, k, 3))
         starts, active = k == block.first, block.holds(k)
         g = rotation(jnp.where(starts, a - shift, before), jnp.where(starts, between, bulge))
@@ -38,12 +38,10 @@ def _sweep(state: _State, block: Block) -> _State:
         d = put(d, jnp.stack([a + g.s * t, b - g.s * t]), k)
         before = jnp.where(starts, before, g(before, bulge)[0])
         e = put(e, jnp.stack([before, g.c * t - between, g.c * after]), k)
-        upper, lower = g(upper, stored(take(zt, k + 1)))
-        return _State(d, e, put(zt, upper[None], k)), g.s * after, lower
+        return (d, e, g.s * after), [g]
 
-    carry = state, jnp.zeros_like(shift), take(state.zt, block.first.min())
-    state, _, lower = block.chase(step, carry)
-    return state._replace(zt=put(state.zt, lower[None], block.last.max()))
+    (d, e, _), (zt,) = block.chase_rotations(step, (*state[:2], jnp.zeros_like(shift)), [state.zt])
+    return _State(d, e, zt)
 
 
 def diagonalize_tridiagonal(d: Array, e: Array, q: Array) -> tuple[Array, Array, Array]:
