@@ -63,7 +63,6 @@ LSTSQ = Job(
         OURS: lambda a, b: jaxqr.lstsq(a, b).x,
         "qr + solve": _qr_then_solve,
         "lineax.QR": _lineax,
-        "jnp.linalg.lstsq": lambda a, b: jnp.linalg.lstsq(a, b)[0],
     },
     _system,
 )
@@ -82,9 +81,31 @@ SVD = Job(
     comparable=lambda svd: svd[1],
 )
 
+QR_PIVOTED = Job(
+    {
+        OURS: jaxqr.qr_pivoted,
+        "jax.scipy.linalg.qr": functools.partial(
+            jax.scipy.linalg.qr, mode="economic", pivoting=True
+        ),
+    },
+    comparable=lambda qr: abs(qr[1]),
+)
+
+
+def _singular(period: int) -> Job:
+    """Least squares where one member in ``period`` has a repeated column."""
+
+    def inputs(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+        a, b = _system(rng, shape)
+        a[::period, :, -1] = a[::period, :, 0]
+        return [a, b]
+
+    peer = {"jnp.linalg.lstsq": lambda a, b: jnp.linalg.lstsq(a, b)[0]}
+    return Job({OURS: LSTSQ.contenders[OURS], **peer}, inputs)
+
 
 def _ill_conditioned(job: Job) -> Job:
-    """The same job with κ = 10⁴, which the fast route for tall matrices refuses in float32."""
+    """The same job with κ = 10⁴, for which one Gram matrix is not enough in float32."""
 
     def inputs(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
         a, *rest = job.inputs(rng, shape)
@@ -103,6 +124,9 @@ JOBS = {
     "schur": SCHUR,
     "svd": SVD,
     "qr": QR,
+    "qr_pivoted": QR_PIVOTED,
+    "1% singular lstsq": _singular(100),
+    "all singular lstsq": _singular(1),
     "lstsq": LSTSQ,
     "grad qr": _gradient(QR),
     "grad lstsq": _gradient(LSTSQ),

@@ -15,9 +15,9 @@ from benchmarks.jobs import JOBS, OURS
 from benchmarks.table import measure, speedup
 from benchmarks.timing import Measurement, race
 
-BATCHES = (1, 16, 256, 8192)
-SHAPES = [(n, n) for n in (2, 4, 8, 16, 32, 64, 128, 256, 1024)]
-SHAPES += [(32, 4), (128, 8), (256, 32), (1024, 16), (4, 16), (32, 128)]
+BATCHES = (1, 257, 8191)
+SHAPES = [(n, n) for n in (2, 4, 7, 15, 31, 61, 251)]
+SHAPES += [(31, 4), (127, 7), (1021, 15), (4, 15)]
 SCANNED = [(2, 2), (6, 3), (12, 6), (24, 12)]
 MAX_ENTRIES = 1 << 23
 SCAN_STEPS = 2000
@@ -27,16 +27,10 @@ NOTICEABLE = 1e-4  # seconds; a shorter call is mostly dispatch
 Found = dict[str, Measurement]
 
 
-def _rivals(name: str) -> dict[str, Callable[..., Any]]:
-    """`jnp.linalg.lstsq` is left out: it is slower than the other peers."""
-    return {k: f for k, f in JOBS[name].contenders.items() if k != "jnp.linalg.lstsq"}
-
-
 def _point(name: str, batch: int, shape: tuple[int, int]) -> Found | None:
     if batch * math.prod(shape) > MAX_ENTRIES:
         return None
-    job = JOBS[name]._replace(contenders=_rivals(name))
-    return measure(job, shape if batch == 1 else (batch, *shape), "float32", ROUNDS)[0]
+    return measure(JOBS[name], shape if batch == 1 else (batch, *shape), "float32", ROUNDS)[0]
 
 
 def _in_scan(name: str, shape: tuple[int, int]) -> Found:
@@ -50,7 +44,7 @@ def _in_scan(name: str, shape: tuple[int, int]) -> Found:
         return lambda *args: jax.lax.scan(step, jnp.float32(0), args)[0]
 
     inputs = JOBS[name].inputs(np.random.default_rng(0), (SCAN_STEPS, *shape))
-    contenders = {k: scanned(f) for k, f in _rivals(name).items()}
+    contenders = {k: scanned(f) for k, f in JOBS[name].contenders.items()}
     return race(contenders, [jnp.asarray(x, "float32") for x in inputs], ROUNDS)
 
 

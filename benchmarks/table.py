@@ -24,29 +24,38 @@ class Row(NamedTuple):
         return " ".join([self.job, *(f"{size} x" for size in batch), f"{m}x{n}"])
 
 
+# The sizes are awkward on purpose: round ones hide copies and partly filled tiles.
 ROWS = [
-    Row("lstsq", (8192, 3, 3), 10),
-    Row("lstsq", (8192, 8, 4), 6),
-    Row("lstsq", (8192, 8, 8), 4),
-    Row("lstsq", (4096, 32, 8), 1.5),
-    Row("lstsq", (1024, 64, 16), 1),
-    Row("lstsq", (100000, 16), 2),
-    Row("lstsq", (20000, 64), 2),
-    Row("lstsq", (4096, 512), 1),
-    Row("grad lstsq", (8192, 8, 4), 6),
-    Row("grad lstsq", (100000, 16), 2),
-    Row("qr", (8192, 3, 3), 8),
-    Row("grad qr", (8192, 3, 3), 8),
-    Row("qr", (8192, 8, 8), 3),
-    Row("qr", (4096, 32, 8), 1.5),
-    Row("qr", (100000, 16), 2),
-    Row("qr", (20000, 64), 2),
-    Row("qr", (1024, 1024), 1),
-    Row("ill-conditioned qr", (100000, 16), 0.5),
-    Row("ill-conditioned lstsq", (100000, 16), 0.5),
-    Row("eigh", (8192, 3, 3), 8),
-    Row("eigvals", (8192, 4, 4), 2),
-    Row("schur", (256, 256), 0.3),
+    Row("lstsq", (8191, 3, 3), 14),
+    Row("lstsq", (8191, 8, 4), 14),
+    Row("lstsq", (8191, 8, 8), 10),
+    Row("lstsq", (4093, 31, 3), 3),
+    Row("lstsq", (4093, 31, 8), 3.5),
+    Row("lstsq", (1021, 61, 16), 1.5),
+    Row("lstsq", (1021, 199, 4), 1.5),
+    Row("lstsq", (257, 499, 10), 1.5),
+    Row("grad lstsq", (8191, 8, 4), 12),
+    Row("1% singular lstsq", (8191, 8, 4), 10),
+    Row("all singular lstsq", (8191, 8, 4), 1),
+    Row("qr", (8191, 3, 3), 12),
+    Row("grad qr", (8191, 3, 3), 8),
+    Row("qr", (8191, 8, 8), 7),
+    Row("qr", (4093, 31, 8), 2),
+    Row("qr_pivoted", (4093, 8, 8), 2),
+    Row("svd", (8191, 3, 3), 12),
+    Row("svd", (2053, 8, 8), 2.5),
+    Row("eigh", (8191, 3, 3), 15),
+    Row("eigvals", (8191, 4, 4), 2.5),
+    Row("lstsq", (90001, 15), 2),
+    Row("lstsq", (20011, 61), 2.5),
+    Row("lstsq", (4093, 509), 1.2),
+    Row("grad lstsq", (90001, 15), 2),
+    Row("qr", (90001, 15), 2),
+    Row("qr", (20011, 61), 2),
+    Row("qr", (1021, 1021), 1),
+    Row("ill-conditioned qr", (90001, 15), 0.4),
+    Row("ill-conditioned lstsq", (90001, 15), 0.4),
+    Row("schur", (257, 257), 0.5),
 ]
 
 
@@ -69,8 +78,10 @@ def speedup(found: dict[str, Measurement]) -> float:
 
 
 def main(pattern: str, dtypes: list[str]) -> None:
-    print("| job | dtype | jaxqr ms | peers ms | ratio | target | first call s | memory / input |")
-    print("|---|---|---|---|---|---|---|---|")
+    print(
+        "| job | dtype | jaxqr ms | peers ms | ratio | target | first call s | peers' s | memory |"
+    )
+    print("|---" * 9 + "|")
     for dtype in dtypes:
         full = dtype == "float32" and jax.__version_info__ >= (0, 12)
         for row in (row for row in ROWS if re.search(pattern, row.label)):
@@ -78,9 +89,10 @@ def main(pattern: str, dtypes: list[str]) -> None:
                 found, size = measure(JOBS[row.job], row.shape, dtype)
             ours, ratio, target = found[OURS], speedup(found), row.target / (1 if full else 2)
             peers = ", ".join(f"{k} {m.seconds * 1e3:.3g}" for k, m in found.items() if k != OURS)
+            theirs = min(m.first_call for k, m in found.items() if k != OURS)
             print(
                 f"| {row.label} | {dtype} | {ours.seconds * 1e3:.3g} | {peers} | {ratio:.2f} "
                 f"| {target:g}{'' if ratio >= target else ' missed'} "
-                f"| {ours.first_call:.1f} | {ours.temporary_bytes / size:.1f} |",
+                f"| {ours.first_call:.1f} | {theirs:.2f} | {ours.temporary_bytes / size:.1f} |",
                 flush=True,
             )

@@ -13,6 +13,8 @@ PAUSE = 0.12  # BLAS threads keep spinning for about 0.1 s after a call
 
 
 class Measurement(NamedTuple):
+    """``first_call`` is the CPU time, over all cores, to trace, lower and compile."""
+
     seconds: float
     first_call: float
     temporary_bytes: int
@@ -36,10 +38,11 @@ def race(
     programs, found = {}, {}
     for name, function in contenders.items():
         jax.clear_caches()
-        start = time.perf_counter()
+        time.sleep(PAUSE)
+        start = time.process_time()
         programs[name] = program = jax.jit(function).lower(*args).compile()
+        first_call = time.process_time() - start
         result = jax.block_until_ready(program(*args))
-        first_call = time.perf_counter() - start
         found[name] = (first_call, program.memory_analysis().temp_size_in_bytes, result)
     turns = [{name: _turn(p, args) for name, p in programs.items()} for _ in range(rounds)]
     return {

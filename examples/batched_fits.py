@@ -51,13 +51,14 @@ def main() -> None:
     true_rates, curves = simulate(parser.parse_args().curves)
 
     print(f"{len(curves)} curves of {len(TIMES)} points; relative error of the rates")
-    print(f"{'':18} {'median':>8} {'worst':>8} {'seconds':>8}")
+    print(f"{'':18} {'median':>8} {'worst':>8} {'compile s':>10} {'run s':>8}")
     for name, lstsq in SOLVERS.items():
+        begin = time.perf_counter()
         fit = fitter(lstsq).lower(curves).compile()
         start = time.perf_counter()
         error = abs(np.asarray(fit(curves)) / true_rates - 1)
-        seconds = time.perf_counter() - start
-        print(f"{name:18} {np.median(error):8.4f} {error.max():8.4f} {seconds:8.2f}", flush=True)
+        times = f"{start - begin:10.2f} {time.perf_counter() - start:8.2f}"
+        print(f"{name:18} {np.median(error):8.4f} {error.max():8.4f} {times}", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxqr._transform import driver
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -37,3 +39,16 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def backend(request, monkeypatch):
+    """Run batches as the CPU does, and then as an accelerator does."""
+    if request.param == "cpu":
+        yield request.param
+        return
+    in_tiles = driver.in_tiles
+    monkeypatch.setattr(driver, "in_tiles", lambda *args: in_tiles(*args[:-1], False))
+    jax.clear_caches()
+    yield request.param
+    jax.clear_caches()

@@ -106,10 +106,13 @@ def pinv_ratios(a, given):
 CHECKS = {"qr": qr_ratios, "lstsq": lstsq_ratios, "pinv": pinv_ratios, "svd": svd_ratios}
 DTYPES = ["float32", "float64", "float32", "complex64"]
 CASES = list(zip(SHAPES, itertools.cycle(DTYPES)))
+QUICK = [("lstsq", (4, 4), "float32"), ("svd", (4, 4), "float32")]
 
 
-@pytest.mark.parametrize("name", CHECKS)
-@pytest.mark.parametrize(("shape", "dtype"), [grid([s], [d])[0] for s, d in CASES])
+@pytest.mark.parametrize(
+    ("name", "shape", "dtype"),
+    [case for s, d in CASES for case in grid(CHECKS, [s], [d], quick=QUICK if s == (4, 4) else ())],
+)
 def test_no_nan_no_large_ratio_and_exact_ranks(rng, name, shape, dtype):
     a, kinds, whole, integers = hard_matrices(rng, shape, dtype)
     ratios, rank = CHECKS[name](wide(a), a)

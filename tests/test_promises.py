@@ -99,10 +99,10 @@ PROMISES = [
 ]
 
 
+@pytest.mark.parametrize("promise", PROMISES, ids=lambda promise: promise.__name__)
 @pytest.mark.parametrize("entry", entries())
-def test_promises(entry):
-    for promise in PROMISES:
-        promise(entry)
+def test_promises(entry, promise):
+    promise(entry)
 
 
 def test_the_table_has_every_public_function():

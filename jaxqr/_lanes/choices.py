@@ -22,6 +22,20 @@ def repair(needed: Array, compute: Callable[[], Tree], current: Tree) -> Tree:
     return lax.cond(needed.any(), lambda: select(needed, compute(), current), lambda: current)
 
 
+def repeat(
+    step: Callable[[Array, Tree], Tree], state: Tree, pending: Callable[[Tree], Array], limit: int
+) -> Tree:
+    """Take ``step(count, state)`` in each lane while it is pending, at most ``limit`` times."""
+
+    def body(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        count, last = carry
+        needed, new = pending(last), step(count, last)
+        return count + 1, select(needed, new, last) if needed.size > 1 else new
+
+    start = jnp.int32(0), state
+    return lax.while_loop(lambda c: (c[0] < limit) & pending(c[1]).any(), body, start)[1]
+
+
 def nan_unless(ok: Array, results: Tree) -> Tree:
     """Mark the lanes that failed."""
     return jax.tree.map(lambda x: jnp.where(ok, x, jnp.nan), results)

@@ -77,8 +77,8 @@ def total(x: Array, core: int = 1) -> Array:
 def largest(x: Array, core: int = 1) -> Array:
     """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
 
-    Floats lose their sign and are compared by their bits. That is faster, and unlike a vectorised maximum it never
-    drops a NaN. The result has no derivative.
+    Floats lose their sign and are compared by their bits. That is faster, and unlike a vectorised
+    maximum it never drops a NaN. The result has no derivative.
     """
     lanes, floating = x.shape[core:], jnp.issubdtype(x.dtype, jnp.floating)
 

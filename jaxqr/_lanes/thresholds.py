@@ -49,10 +49,10 @@ SUMMED_IN_TURN = 32
 # An array of fewer entries than this is cheaper to compute again than to keep.
 WORTH_STORING = 18
 
-# A longer sum is folded: cut into this many pieces, which are added to each other.
+# A long sum is folded: cut into this many pieces (half as many in lanes), which are added up.
 FOLD = 16
 
-# Up to this length, a vector in lanes is sorted and permuted by comparing all pairs of entries.
+# Up to this length, a vector is sorted and permuted by comparing all pairs of entries.
 PERMUTED_BY_MASKS = 16
 
 # A large product of this rank or less is written out too: it is bound by memory, not arithmetic.
@@ -78,7 +78,7 @@ GRAM_RATIO = 4
 GRAM_COLUMNS = 16
 
 # From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
-# too, and both fall back on a sketch and on TSQR.
+# too, and both fall back on TSQR.
 TALL_ROWS = 2048
 TALL_RATIO = 16
 
@@ -91,7 +91,7 @@ SUMMED_ROWS = 512
 
 
 def is_small(m: int, n: int) -> bool:
-    """Whether matrices of this shape run one per lane."""
+    """Whether a batch of this shape can run one matrix per lane."""
     return max(m, n) <= SMALL_SIDE and m * n <= SMALL_ENTRIES
 
 
@@ -143,9 +143,9 @@ def householder_stages(columns: int, rows: int, in_lanes: bool) -> int:
     """
     if not in_lanes:
         return min(max(columns // 16, 1), 4)
-    return (
-        columns if columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE else 2 + (columns >= 16)
-    )
+    if columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE:
+        return columns
+    return 2 + (columns >= 16)
 
 
 def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:
@@ -167,11 +167,8 @@ def tile_widths(
         return count, min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))
     entries = max(1, *map(math.prod, shapes))
     enough = MIN_BATCH if entries <= TINY_ENTRIES else MIN_LANES
-    if (
-        count < enough
-        or entries > SMALL_ENTRIES
-        or max(max(shape, default=0) for shape in shapes) > side
-    ):
+    longest = max(max(shape, default=0) for shape in shapes)
+    if count < enough or entries > SMALL_ENTRIES or longest > side:
         return 1, 1
     fit = TILE_ENTRIES // entries
     return min(max(fit - fit % MIN_LANES, MIN_LANES), MAX_LANES, count), 1

@@ -24,7 +24,7 @@ def fastest(m: int, n: int) -> Method:
 
 
 def checked(method: Method) -> Method:
-    """``method``, failing also on a wide matrix if pivoting might find another rank or a better x."""
+    """``method``, failing also on a wide A if pivoting might find another rank or a better x."""
 
     def solve(p: Problem, rcond: Array | None) -> Solution:
         if not p.is_wide:

@@ -31,7 +31,7 @@ from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity, solve_triangular
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import stacked
-from jaxqr._lstsq.solution import Solution, at_full_rank, noise
+from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
 
 
 def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
@@ -53,15 +53,14 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
 
 
 def _with_products(basis: Array, squares: Array, y: Array) -> Array:
-    """The shortest x with Vᴴ x = y. Each step also undoes what later vectors leaked into its own."""
+    """The shortest x with Vᴴ x = y. Each step also undoes what later vectors leaked in."""
 
     def step(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
         v, square, wanted = item
         return x + v[:, None] * stored(divide(wanted - vecmat(v.conj(), x), square)), None
 
-    return lax.scan(step, zeros(basis.shape[1], y.shape[1], y), (basis, squares, y), reverse=True)[
-        0
-    ]
+    start = zeros(basis.shape[1], y.shape[1], y)
+    return lax.scan(step, start, (basis, squares, y), reverse=True)[0]
 
 
 def solve(p: Problem, rcond: Array | None) -> Solution:
@@ -82,4 +81,4 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
     resolution = 4 * noise(p) + len(system) / 8 * eps(u)
-    return at_full_rank(p, rcond, x, z, inverse, lengths, resolution)
+    return at_full_rank(x, z, inverse, is_regular(p, rcond, inverse, lengths, resolution))

@@ -7,7 +7,7 @@ from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.triangular import beside_identity, solve_triangular
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import triangle
-from jaxqr._lstsq.solution import Solution, at_full_rank, column_norms, noise
+from jaxqr._lstsq.solution import Solution, at_full_rank, column_norms, is_regular, noise
 from jaxqr._qr.householder import multiply_q, triangularize
 
 
@@ -22,4 +22,4 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         r, c = jnp.split(triangle(p), [n], axis=1)
         x, z = jnp.split(solve_triangular(r, beside_identity(c)), [k], axis=1)
         inverse = z
-    return at_full_rank(p, rcond, x, z, inverse, column_norms(p, r), noise(p))
+    return at_full_rank(x, z, inverse, is_regular(p, rcond, inverse, column_norms(p, r), noise(p)))

@@ -7,7 +7,7 @@ from jaxqr._lanes.indexing import adjoint, diagonal
 from jaxqr._lanes.products import inner
 from jaxqr._lanes.triangular import beside_identity, solve_triangular
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solution import Solution, at_full_rank, noise
+from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
 from jaxqr._qr.cholesky import cholesky
 
 
@@ -24,4 +24,5 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         x, z = jnp.split(solve_triangular(r, beside_identity(c)), [k], axis=1)
         inverse = z
     # The Gram matrix holds the squares of the distances between columns.
-    return at_full_rank(p, rcond, x, z, inverse, jnp.sqrt(diagonal(gram).real), noise(p) ** 0.5)
+    lengths, resolution = jnp.sqrt(diagonal(gram).real), noise(p) ** 0.5
+    return at_full_rank(x, z, inverse, is_regular(p, rcond, inverse, lengths, resolution))

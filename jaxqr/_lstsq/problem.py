@@ -24,7 +24,7 @@ class Problem(NamedTuple):
     """Minimise ‖√W (A x − b)‖² + ridge·‖L x‖², and then ‖L x‖. Or a tangent of such a problem.
 
     The caller's columns were divided by 2 to the ``exponents``, if any. The diagonal L, whose
-    largest entry is 1, measures x in the caller's units. The rows of A, b and W may be split among devices.
+    largest entry is 1, measures x in the caller's units. The rows may be split among devices.
     """
 
     a: Array

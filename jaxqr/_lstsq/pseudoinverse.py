@@ -1,4 +1,4 @@
-"""The pseudoinverse as a matrix. Nothing m by m is formed for a tall A, nor n by n for a wide one."""
+"""The pseudoinverse as a matrix. No identity is formed that is larger than A."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,38 +9,35 @@ from jax import Array, lax
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, eye
 from jaxqr._lanes.products import inner, matmul, outer
-from jaxqr._lanes.scaling import norm, scaled, unit_exponent
+from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
+from jaxqr._lanes.sums import largest
 from jaxqr._lanes.thresholds import SMALL_SIDE, is_tall
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq import auto, pivoted, solve
 from jaxqr._lstsq.problem import Exponents, Problem
-from jaxqr._lstsq.solution import at_full_rank, noise
+from jaxqr._lstsq.solution import is_regular, noise
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.householder import multiply_q
+from jaxqr._qr.rank import cutoff
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
 
 
 def _fast(a: Array, rcond: Array | None) -> Attempt:
     m, n = a.shape[:2]
-    p = Problem(a, eye(m, m if m <= n else 0, a))
     if m <= n:
-        found, trusted = solve.fast(p, rcond)
+        found, trusted = solve.fast(Problem(a, eye(m, m, a)), rcond)
         return (found.x, found.rank), trusted
     if is_tall(m, n):
         (q, r), trusted = cholesky_qr(a)
-        z, lengths = invert_triangular(r), norm(r, core=2)
-        x = outer(z, q)
+        p, z = Problem(a, a[:, :0]), invert_triangular(r)
+        x, trusted = outer(z, q), trusted & is_regular(p, None, z, norm(r, core=2), 8 * noise(p))
     else:  # A⁺ is the adjoint of that of a wide matrix
-        found = auto.fastest(n, m)(Problem(adjoint(a), a[:n, :0]), None)
-        x, z, lengths, trusted = (
-            adjoint(found.z),
-            adjoint(found.inverse),
-            norm(a, core=2),
-            found.rank >= 0,
-        )
-    rank = at_full_rank(p, rcond, x, z, z, lengths, noise(p)).rank
-    return (x, rank), trusted & (rank >= 0)
+        _, z, rank, *_ = auto.fastest(n, m)(Problem(adjoint(a), a[:n, :0]), None)
+        x, trusted = adjoint(z), rank >= 0
+    if rcond is not None:
+        trusted &= frobenius(x * largest(norm(a, core=2))) * cutoff(rcond) < 1
+    return (x, jnp.full(trusted.shape, n, jnp.int32)), trusted
 
 
 def _general(a: Array, rcond: Array | None) -> tuple[Array, Array]:
@@ -51,8 +48,9 @@ def _general(a: Array, rcond: Array | None) -> tuple[Array, Array]:
     exponents, valid, _ = Exponents.of(Problem(a, a[:, :0]), scale_a=True)
     p = exponents.problem(Problem(a, a[:, :0]))
     z, rank, hs = pivoted.decompose(p, p.a, p.b, rcond)
-    x = adjoint(multiply_q(hs, adjoint(z)))
-    return nan_unless(valid, scaled(x, -exponents.a[:, None])), rank
+    assert p.exponents is not None
+    x = scaled(adjoint(multiply_q(hs, adjoint(z))), -p.exponents[:, None])
+    return nan_unless(valid, x), rank
 
 
 def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:

@@ -1,7 +1,8 @@
 """The fast method for many rows: corrected semi-normal equations (Björck, 1987), unscaled.
 
 It makes a few passes over A, all of them products. Z comes from the Gram matrix of A or, while that
-is too ill conditioned, of A Z. Then x = Z Zᴴ Aᴴ b is corrected until it is as good as Householder's.
+is too ill conditioned, of A Z. Then x = Z Zᴴ Aᴴ b is corrected until it is as accurate as
+Householder QR would make it.
 """
 
 from typing import NamedTuple
@@ -10,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import select
+from jaxqr._lanes.choices import repeat
 from jaxqr._lanes.indexing import diagonal, eye
 from jaxqr._lanes.products import in_whole_blocks, inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
 from jaxqr._lanes.sums import largest
 from jaxqr._lanes.thresholds import is_tall
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solution import Solution, at_full_rank, noise
-from jaxqr._qr.cholesky_qr import MAX_STEPS, GramFactor
+from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
+from jaxqr._qr.cholesky_qr import ACCURATE, MAX_STEPS, GramFactor
 from jaxqr._qr.rank import independence
 
 # A correction shrinks the error at least fourfold in a trusted problem, and usually far more.
@@ -26,39 +27,30 @@ _MAX_CORRECTIONS = 12
 
 
 class _Preconditioner(NamedTuple):
-    """Z, the lengths of the columns of A, κ for unit columns, and the last `GramFactor`'s figure."""
-
     z: Array
-    lengths: Array
-    condition: Array
-    amplification: Array
+    lengths: Array  # of the columns of A
+    condition: Array  # κ, were they all 1
+    amplification: Array  # of the last `GramFactor`
 
     @property
-    def needs_step(self) -> Array:
-        """G is off by up to 8·eps. One correction squares the error, to below Householder's κ·eps."""
-        return 64 * self.amplification**1.5 * eps(self.z) >= 1
+    def excess(self) -> Array:
+        """The error of G, up to 8·eps, as one correction leaves it in x, over Householder's."""
+        return 64 * self.amplification**1.5 * eps(self.z)
 
 
 def _precondition(p: Problem, resolution: float) -> _Preconditioner:
-    def pending(found: _Preconditioner) -> Array:
-        return found.needs_step & (found.condition * resolution < 1)
-
-    def step(state: tuple[Array, _Preconditioner]) -> tuple[Array, _Preconditioner]:
-        count, last = state
+    def step(count: Array, last: _Preconditioner) -> _Preconditioner:
         gram = lax.cond(count == 0, lambda: p.gram(), lambda: p.gram(last.z))
-        factor = GramFactor.of(gram)
-        z = matmul(last.z, factor.z)
+        _, z, amplification = GramFactor.of(gram)
+        z = matmul(last.z, z)
         lengths = jnp.where(count == 0, jnp.sqrt(diagonal(gram).real), last.lengths)
-        found = _Preconditioner(
-            z, lengths, 1 / independence(lengths[:, None] * z), factor.amplification
-        )
-        return count + 1, select(pending(last), found, last)
+        return _Preconditioner(z, lengths, 1 / independence(lengths[:, None] * z), amplification)
 
-    n = p.a.shape[1]
-    z = eye(n, n, p.a)
-    one = z[0, 0].real
-    start = jnp.int32(0), _Preconditioner(z, z[0].real, one, one * jnp.inf)
-    return lax.while_loop(lambda s: (s[0] < MAX_STEPS) & pending(s[1]).any(), step, start)[1]
+    z = eye(p.a.shape[1], p.a.shape[1], p.a)
+    start = _Preconditioner(z, z[0].real, z[0, 0].real, z[0, 0].real * jnp.inf)
+    return repeat(
+        step, start, lambda s: (s.excess >= 1) & (s.condition * resolution < 1), MAX_STEPS
+    )
 
 
 def solve(p: Problem, rcond: Array | None) -> Solution:
@@ -67,28 +59,24 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         p = p._replace(a=a, b=b, weights=weights)
     resolution, u = max(4 * noise(p), 64 * eps(p.a)), eps(p.a)
     z, lengths, condition, amplification = found = _precondition(p, resolution)
-    x = matmul(z, inner(z, p.correlate(p.b)))
-    solution = at_full_rank(p, rcond, x, z, z, lengths, resolution)
-    usable = (solution.rank >= 0) & ~found.needs_step & ~jnp.isnan(amplification)
+    usable = (found.excess < 1) & is_regular(p, rcond, z, lengths, resolution)
     rate = 16 * u * (amplification + condition)  # at which the error shrinks
 
-    def correct(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, x, misfit, pending = state
-        r = p.residual(x)
-        slope, before = p.correlate(r), p.misfit(r)
+    def correct(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, r = state[0], p.residual(state[0])
+        slope = p.correlate(r)
         y = inner(z, slope - p.penalty(x))
         dx = matmul(z, y)
-        after = jnp.maximum(before - real_inner(dx, slope + p.penalty(x + dx)), 0)
+        misfit = jnp.maximum(p.misfit(r) - real_inner(dx, slope + p.penalty(x + dx)), 0)
         # ‖A dx‖, beside what rounding A alone would do to A x.
         moved, size = (jnp.sqrt(squared_lengths(v)) for v in (y, lengths[:, None] * (x + dx)))
-        rounding = u * (size + condition * jnp.sqrt(after))
-        unsettled = (rate * moved > rounding) | (moved > rounding / jnp.sqrt(u))
-        return count + 1, *select(pending, (x + dx, after), (x, misfit)), pending & unsettled
+        rounding = u * (size + condition * jnp.sqrt(misfit))
+        return x + dx, misfit, jnp.maximum(rate, u**0.5) * moved > rounding
 
-    misfit = jnp.zeros(x.shape[1:], lengths.dtype)
-    start = jnp.int32(0), x, misfit, jnp.broadcast_to(usable, misfit.shape)
-    _, x, misfit, pending = lax.while_loop(
-        lambda s: (s[0] < _MAX_CORRECTIONS) & s[3].any(), correct, start
+    x = matmul(z, inner(z, p.correlate(p.b)))
+    start = x, x[0].real, jnp.broadcast_to(usable, x.shape[1:])
+    x, misfit, pending = repeat(correct, start, lambda state: state[2], _MAX_CORRECTIONS)
+    solution = at_full_rank(x, z, z, usable & ~largest(pending))
+    return solution._replace(
+        misfit=misfit, inexact=jnp.maximum(amplification, condition) >= ACCURATE
     )
-    rank = jnp.where(usable & ~largest(pending), solution.rank, -1)
-    return Solution(x, z, rank, z, misfit, inexact=(amplification >= 4) | (condition >= 4))

@@ -67,24 +67,23 @@ def wide_condition(p: Problem, inverse: Array, rcond: Array | None) -> tuple[Arr
     return frobenius(inverse * largest(test.scales)), test
 
 
-def at_full_rank(
-    p: Problem,
-    rcond: Array | None,
-    x: Array,
-    z: Array,
-    inverse: Array,
-    lengths: Array,
-    resolution: float,
-) -> Solution:
-    """A solution that stands if A has full rank, as far as the method can tell.
+def is_regular(
+    p: Problem, rcond: Array | None, inverse: Array, lengths: Array, resolution: float
+) -> Array:
+    """Whether A has full rank, as far as a method can tell.
 
-    ``lengths`` are those of the columns of A, and ``inverse`` is R⁻¹; for a wide A, those of its
-    rows, and R⁻ᴴ. ``resolution`` is the least `independence` that the method can tell from none.
+    ``inverse`` is R⁻¹ and ``lengths`` are those of the columns of A; for a wide A, R⁻ᴴ and those of
+    its rows. ``resolution`` is the least `independence` that the method can tell from none.
     """
     rows = adjoint(inverse) if p.is_wide else inverse
     regular = independence(lengths[:, None] * rows) > resolution
-    if rcond is not None and p.is_wide:
-        regular &= wide_condition(p, inverse, rcond)[0] * cutoff(rcond) < 1
-    elif rcond is not None:
-        regular &= independence(RankTest.of(p, lengths, rcond).scales[:, None] * z) > cutoff(rcond)
+    if rcond is None:
+        return regular
+    if p.is_wide:
+        return regular & (wide_condition(p, inverse, rcond)[0] * cutoff(rcond) < 1)
+    scales = RankTest.of(p, lengths, rcond).scales
+    return regular & (independence(scales[:, None] * inverse) > cutoff(rcond))
+
+
+def at_full_rank(x: Array, z: Array, inverse: Array, regular: Array) -> Solution:
     return Solution(x, z, jnp.where(regular, len(inverse), -1).astype(jnp.int32), inverse)

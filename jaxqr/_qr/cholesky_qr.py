@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repair, select
+from jaxqr._lanes.choices import nan_unless, repair, repeat
 from jaxqr._lanes.indexing import diagonal, eye, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import eps, in_range
@@ -24,7 +24,10 @@ MAX_STEPS = 5
 # Rounding moves a Gram matrix of unit columns by less than this many eps, unless it is very wide.
 _SHIFT = 64
 _MAX_SHIFTS = 3
-_MAX_UNCORRECTED = 256
+
+# Up to these amplifications: R is as good as Householder's; a product with Z is as good as a solve.
+ACCURATE = 4
+_MILD = 256
 
 
 class GramFactor(NamedTuple):
@@ -40,66 +43,53 @@ class GramFactor(NamedTuple):
 
     @classmethod
     def of(cls, gram: Array) -> "GramFactor":
-        squares = diagonal(gram).real
+        squares, noise = diagonal(gram).real, _SHIFT * eps(gram)
         usable = every(in_range(squares))
 
-        def attempt(state: tuple[Array, GramFactor]) -> tuple[Array, GramFactor]:
-            shifts, last = state
-            shift = jnp.where(shifts == 0, 0, _SHIFT * eps(gram) * 16.0 ** (shifts - 1))
-            r = cholesky(with_diagonal(gram, squares + shift.astype(squares.dtype) * squares))
+        def attempt(count: Array, _: GramFactor) -> GramFactor:
+            shift = noise * ((1 << 4 * count) >> 4).astype(squares.dtype)  # 0, 1, 16 times noise
+            r = cholesky(with_diagonal(gram, squares + shift * squares))
             z = invert_triangular(r)
             unit = jnp.sqrt(squares)[:, None] * z
             found = largest(total(abs(outer(unit, unit)), core=2))
-            unshifted = jnp.where(found * _SHIFT * eps(gram) < 1, found, jnp.nan)
-            found = jnp.where(shifts == 0, unshifted, found + jnp.inf)
-            return shifts + 1, select(pending(last), cls(r, z, found), last)
+            unshifted = jnp.where(found * noise < 1, found, jnp.nan)
+            return cls(r, z, jnp.where(count == 0, unshifted, found + jnp.inf))
 
-        def pending(factor: GramFactor) -> Array:
-            return usable & jnp.isnan(factor.amplification)
+        blank = cls(gram, gram, jnp.full(usable.shape, jnp.nan, squares.dtype))
+        return repeat(attempt, blank, lambda f: usable & jnp.isnan(f.amplification), _MAX_SHIFTS)
 
-        start = jnp.int32(0), cls(gram, gram, jnp.full(usable.shape, jnp.nan, squares.dtype))
-        return lax.while_loop(lambda s: (s[0] < _MAX_SHIFTS) & pending(s[1]).any(), attempt, start)[
-            1
-        ]
 
-    @property
-    def is_accurate(self) -> Array:
-        """Whether the columns are so nearly orthogonal that R is as good as Householder's."""
-        return self.amplification < 4
+class _State(NamedTuple):
+    """A = Q R, and the factor of QᴴQ."""
+
+    q: Array
+    r: Array
+    factor: GramFactor
+
+    def pending(self) -> Array:
+        return self.factor.amplification >= ACCURATE
+
+    def finished(self) -> tuple[tuple[Array, Array], Array]:
+        q, r, factor = self
+        return (matmul(q, factor.z), triu(matmul(factor.r, r))), factor.amplification < ACCURATE
+
+
+def _step(_: Array, state: _State) -> _State:
+    old, r, (t, z, amplification) = state
+    q = matmul(old, z)
+    # That product misses A = Q R by up to κ·eps, and a second one makes up for it.
+    q = repair(amplification > _MILD, lambda: q + matmul(old - matmul(q, t), z), q)
+    gram = inner(q, q)
+    # Columns come out no longer than 1, unless the shift was too small.
+    gram = nan_unless(largest(diagonal(gram).real) < 4, gram)
+    return _State(q, matmul(t, r), GramFactor.of(gram))
 
 
 def cholesky_qr(a: Array) -> tuple[tuple[Array, Array], Array]:
     """Q and R of A as it is, not even scaled; and where they are as accurate as Householder's."""
-
-    def pending(factor: GramFactor) -> Array:
-        return factor.amplification >= 4
-
-    def step(
-        state: tuple[Array, Array, Array, GramFactor],
-    ) -> tuple[Array, Array, Array, GramFactor]:
-        count, q, r, factor = state
-        product = matmul(q, factor.z)
-        # A product with Z misses Q = (Q Z) R by up to κ·eps. A second one makes up for that.
-        better = repair(
-            factor.amplification > _MAX_UNCORRECTED,
-            lambda: product + matmul(q - matmul(product, factor.r), factor.z),
-            product,
-        )
-        gram = inner(better, better)
-        # Columns come out no longer than 1 unless the shift was too small.
-        gram = jnp.where(largest(diagonal(gram).real) < 4, gram, jnp.nan)
-        moved = better, matmul(factor.r, r), GramFactor.of(gram)
-        return count + 1, *(select(pending(factor), moved, state[1:]) if a.ndim > 2 else moved)
-
-    def last_step(q: Array, r: Array, factor: GramFactor) -> tuple[tuple[Array, Array], Array]:
-        return (matmul(q, factor.z), triu(matmul(factor.r, r))), factor.is_accurate
-
-    def repeated() -> tuple[tuple[Array, Array], Array]:
-        start = jnp.int32(1), a, identity, first
-        end = lax.while_loop(lambda s: (s[0] < MAX_STEPS) & pending(s[3]).any(), step, start)
-        return last_step(*end[1:])
-
-    first = GramFactor.of(inner(a, a))
-    identity = eye(len(first.r), len(first.r), a)
-    # The loop would start by copying A.
-    return lax.cond(pending(first).any(), repeated, lambda: last_step(a, identity, first))
+    start = _State(a, eye(a.shape[1], a.shape[1], a), GramFactor.of(inner(a, a)))
+    return lax.cond(  # the loop would begin by copying A
+        start.pending().any(),
+        lambda: repeat(_step, start, _State.pending, MAX_STEPS - 1).finished(),
+        start.finished,
+    )

@@ -87,9 +87,8 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
         _, favour, _ = state
 
         def merit(norms: Array, order: Array) -> Array:
-            return jnp.where(
-                norms > tolerance, jnp.where(permute(favour, order) > 0, norms, 0), -0.5
-            )
+            favoured = jnp.where(permute(favour, order) > 0, norms, 0)
+            return jnp.where(norms > tolerance, favoured, -0.5)
 
         hs, rows, order = triangularize_pivoted(a, n, merit)
         pivots = abs(diagonal(rows))

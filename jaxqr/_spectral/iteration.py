@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqr._lanes.choices import nan_unless, select
+from jaxqr._lanes.choices import nan_unless, repeat, select
 from jaxqr._lanes.indexing import eye, index, pad, transpose, tril, triu
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, norm, scaled
@@ -50,7 +50,7 @@ def qr_iteration(
     def running(state: _State) -> Array:
         return (state.last > 0) & (state.iterations < max_iterations)
 
-    def step(state: _State) -> _State:
+    def step(_: Array, state: _State) -> _State:
         t, last = state.t, jnp.maximum(state.last, 1) if deflate else count + (n - 1)
         corner = Pair(*(pick(x, last - 1) for x in Pair.along_diagonal(t)))
         c = corner.wilkinson_shift() if shift == "wilkinson" else corner.d * (shift == "rayleigh")
@@ -58,11 +58,10 @@ def qr_iteration(
         q, r = householder(jnp.where(rows & columns, t - c * identity, identity))
         beside = jnp.where(rows, inner(q, t), jnp.where(columns, 0, t))
         t = jnp.where(rows & columns, matmul(r, q) + c * identity, beside)
-        moved = _State(t, matmul(state.z, q), state.iterations + 1, _structure(t, noise)[0])
-        return select(running(state), moved, state)
+        return _State(t, matmul(state.z, q), state.iterations + 1, _structure(t, noise)[0])
 
     start = _State(a, identity, count, _structure(a, noise)[0])
-    t, z, iterations, last = lax.while_loop(lambda state: running(state).any(), step, start)
+    t, z, iterations, last = repeat(step, start, running, jnp.iinfo(jnp.int32).max)
     converged = finite & (last == 0) & (noise >= 0)
     tidy = (triu(t), z) if jnp.iscomplexobj(t) else standardize(t, z, _structure(t, noise)[1])
     t, z = select(converged, standard_schur(*tidy), (t, z))

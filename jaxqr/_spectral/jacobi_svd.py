@@ -22,8 +22,9 @@ from jaxqr._lanes.sums import largest, sum_of_products
 _MAX_SWEEPS = 40
 
 
-def _next_seats(p: Any, q: Any, resting: Any, join: Callable[..., Any]) -> list[Any]:
+def _next_seats(seats: list[Any], join: Callable[..., Any]) -> list[Any]:
     """A round-robin tournament: the rows ``p`` have faced ``q``, and now all move on by a seat."""
+    p, q, resting = seats
     if len(resting) and len(p) == 1:
         return [resting, p, q]
     if len(resting):
@@ -40,7 +41,7 @@ def _relative_sizes(sizes: Array) -> Array:
     """For each round and pair, the sizes of its two rows over the larger of them."""
     seats, rounds = _seated(np.arange(len(sizes))), []
     for _ in range((len(sizes) - 1) | 1):
-        seats = _next_seats(*seats, np.concatenate)
+        seats = _next_seats(seats, np.concatenate)
         rounds.append(seats[:2])
     pairs = sizes[np.array(rounds)]
     larger = jnp.maximum(pairs[:, :1], pairs[:, 1:])
@@ -81,7 +82,7 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
         count, seats, active = state
 
         def play(state: tuple[Any, Array], sizes: Array) -> tuple[tuple[Any, Array], None]:
-            p, q, resting = _next_seats(*state[0], lambda parts: stored(jnp.concatenate(parts)))
+            p, q, resting = _next_seats(state[0], lambda parts: stored(jnp.concatenate(parts)))
             p, q, large = _rotate(p, q, stored(sizes), active)
             return ([p, q, resting], state[1] | large), None
 

@@ -28,7 +28,7 @@ def _sweep(state: _State, block: Block) -> _State:
     above, corner = pick(state.d, jnp.maximum(block.last - 1, 0)), pick(state.d, block.last)
     shift = stored(Pair(above, coupling, coupling, corner).wilkinson_shift())
 
-    def step(k: Array, carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], list[Rotation]]:
+    def step(k: Array, carry: tuple) -> tuple[tuple, list[Rotation]]:
         d, e, bulge = carry
         (a, b), (before, between, after) = stored(window(d, k, 2)), stored(window(e, k, 3))
         starts, active = k == block.first, block.holds(k)

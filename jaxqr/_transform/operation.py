@@ -17,7 +17,7 @@ from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.primitive import Columns, core_shapes, kernel_primitive, numpy_semantics
 from jaxqr._transform.rules import Rule
 
-Attempt = tuple[Arrays, Array] | None
+Attempt = tuple[Sequence[Any], Array] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Operation:
     """
 
     kernel: Callable[..., Sequence[Any]]
-    outline: Callable[..., Arrays]
+    outline: Callable[..., Sequence[Any]]
     rule: Rule | None = None
     fast: Callable[..., Attempt] | None = None
     full: Callable[..., Arrays] | None = None

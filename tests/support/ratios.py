@@ -36,7 +36,6 @@ def consistent(a, b, x):
 
 
 def optimal(a, b, x):
-
     unit = wide(a) / (norm(a) or 1)
     error = norm(unit.conj().T @ (wide(b) - wide(a) @ wide(x)))
     return _relative(error, norm(b)) / (max(a.shape) * eps(a.dtype) / 2)
