@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import index, take
+from jaxqr._lanes.indexing import Index, index, take
 from jaxqr._lanes.thresholds import written_out
 
 Combine = Callable[[Array, Array], Array]
@@ -113,10 +113,15 @@ def masked(x: Array, mask: Array) -> Array:
     return lax.select(mask, x, lax.full_like(x, 0))
 
 
-def pick(a: Array, j: Array) -> Array:
-    """Entry or row ``j``, where each lane has its own."""
+def pick(a: Array, j: Index) -> Array:
+    """Entry or row ``j``, where each lane may have its own.
+
+    Unlike `take` it makes a copy, so that a loop can go on to change ``a`` in place.
+    """
+    if isinstance(j, int):
+        return a[j]
     if j.ndim == 0:
-        return take(a, j)
+        return stored(take(a, j))
     chosen = jnp.broadcast_to(index(a) == j, a.shape)
     return stored(reduce(a, 0, j.shape, term=masked, others=[chosen]))
 

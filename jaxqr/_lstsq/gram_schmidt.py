@@ -27,7 +27,7 @@ from jaxqr._lanes.indexing import (
 )
 from jaxqr._lanes.products import outer, vecmat
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
-from jaxqr._lanes.sums import total
+from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_triangular
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import stacked
@@ -38,7 +38,7 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
     """A = V U in the first ``count`` columns, with U unit triangular: Vᵀ, U and diag(VᴴV)."""
 
     def step(columns: Array, j: Index) -> tuple[Array, tuple[Array, Array]]:
-        v = stored(take(columns, j)) if isinstance(j, Array) else columns[j]
+        v = pick(columns, j)
         products = outer(columns, v[None])[:, 0]
         row = stored(divide(products, take(products, j).real))
         return columns - row[:, None] * v, (v, jnp.where(index(row) == j, products, row))

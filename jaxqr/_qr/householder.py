@@ -18,12 +18,12 @@ from jaxqr._lanes.indexing import (
     ranges,
     scan,
     steps,
-    take,
     transpose,
     triu,
     window,
     with_diagonal,
 )
+from jaxqr._lanes.sums import pick
 from jaxqr._qr.reflectors import Reflector, reflect, reflect_block, reflector
 
 
@@ -46,7 +46,7 @@ def _factor_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array
     """Fold the first ``count`` columns onto a diagonal that starts in row ``first``."""
 
     def step(columns: Array, j: Index) -> tuple[Array, Reflector]:
-        h = reflector(take(columns, j), first + j)
+        h = reflector(pick(columns, j), first + j)
         return stored(reflect(h, columns, adjoint=True)), h
 
     return scan(step, columns, count)
@@ -64,13 +64,14 @@ def _factor_panels(columns: Array, count: int, width: int) -> tuple[Array, Refle
     return columns, jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), hs)
 
 
-def triangularize(a: Array, count: int) -> tuple[Reflector, Array]:
+def triangularize(a: Array, count: int, staged: bool = True) -> tuple[Reflector, Array]:
     """Reflect the first ``count`` columns of A to a triangle, carrying the others along.
 
     Returns the reflectors and the first ``count`` rows of Hᴴ A, whose diagonal has either sign.
+    Unless ``staged`` it is one plain loop, which is slower and much less to compile.
     """
     columns, parts = transpose(a), []
-    for first, last, width in _stages(count, columns):
+    for first, last, width in _stages(count, columns) if staged else [_Stage(0, count, 1)]:
         columns, hs = _factor_panels(columns, last - first, width)
         rows = upper_rows(hs, columns)
         parts.append((hs._replace(v=pad(hs.v, first, 0, 1)), pad(rows, first, 0, 1)))

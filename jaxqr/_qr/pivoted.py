@@ -11,7 +11,7 @@ from jaxqr._lanes.indexing import Index, index, scan, take, transpose, triu
 from jaxqr._lanes.permutations import overwrite, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
-from jaxqr._lanes.thresholds import is_small
+from jaxqr._lanes.thresholds import LARGE_SIDE
 from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
@@ -43,7 +43,7 @@ def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Refle
 
     Each step takes the column of most ``merit``, a function of the norms and the order so far.
     """
-    afresh = is_small(len(a), n)  # a pass over a small matrix costs less than the bookkeeping
+    afresh = len(a) * n <= LARGE_SIDE**2  # a pass over such a matrix costs less than bookkeeping
 
     def step(state: Any, j: Index) -> tuple[Any, Reflector]:
         columns, order, kept = state

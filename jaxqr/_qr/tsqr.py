@@ -38,7 +38,7 @@ def _reduce(a: Array, n: int) -> tuple[Reflector, Array]:
     )
 
     def step(queue: Array, i: Array) -> tuple[Array, Reflector]:
-        hs, rows = triangularize(window(queue, i * block, block), n)
+        hs, rows = triangularize(window(queue, i * block, block), n, n > thresholds.LARGE_SIDE)
         return put(queue, rows, back + i * n), hs
 
     queue, hs = lax.scan(step, queue, steps(count))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, pad, put, take
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.rotations import Rotation
 
 State = TypeVar("State")
@@ -49,7 +49,7 @@ class Block(NamedTuple):
             state, rotations = step(k, carry[0])
             moved = []
             for g, (basis, upper) in zip(rotations, carry[1], strict=True):
-                upper, lower = g(upper, stored(take(basis, k + 1)))
+                upper, lower = g(upper, pick(basis, k + 1))
                 moved.append((put(basis, upper[None], k), lower))
             return state, moved
 

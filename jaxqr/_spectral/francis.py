@@ -34,7 +34,7 @@ def _negligible(p: Pair) -> Array:
 
 
 def _pair_at(pairs: Pair, k: Array) -> Pair:
-    return Pair(*(stored(pick(x, k)) for x in pairs))
+    return Pair(*(pick(x, k) for x in pairs))
 
 
 def _first_column(pairs: Pair, block: Block) -> Array:
