@@ -15,8 +15,6 @@ def stored(x: Array) -> Array:
     also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
     copies a division. The divisor here is a 1 that XLA does not recognise and LLVM does.
     """
-    if x.size < thresholds.WORTH_STORING:
-        return x
     if thresholds.NEW_CPU_COMPILER or x.dtype == bool:
         return lax.optimization_barrier(x)
     if jnp.iscomplexobj(x):
@@ -24,6 +22,11 @@ def stored(x: Array) -> Array:
     one = lax.full_like(x, 1)
     never = lax.lt(x, x) if jnp.issubdtype(x.dtype, jnp.floating) else lax.eq(x, lax.add(x, one))
     return lax.div(x, lax.select(never, lax.neg(one), one))
+
+
+def stored_unless_tiny(x: Array) -> Array:
+    """For a value whose copies could differ without harm. Each stored one costs compile time."""
+    return x if x.size < thresholds.WORTH_STORING else stored(x)
 
 
 def in_memory_order(arrays: list[Array]) -> list[Array]:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored
 
 Index = int | Array
 State = TypeVar("State")
@@ -65,6 +66,11 @@ def take(a: Array, j: Index, axis: int = 0) -> Array:
 def window(a: Array, start: Index, size: int, axis: int = 0) -> Array:
     """``size`` consecutive entries, rows or columns."""
     return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)
+
+
+def excerpt(a: Array, start: Index, size: int, axis: int = 0) -> Array:
+    """A copy of a `window`, so that a loop can go on to change ``a`` in place."""
+    return stored(window(a, start, size, axis))
 
 
 def put(a: Array, part: Array, start: Index, axis: int = 0) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import Index, index, put, take
 from jaxqr._lanes.sums import masked, pick, reduce, total
 
@@ -59,7 +59,7 @@ def places(x: Array) -> Array:
         return _argsort(_argsort(x))
     i = index(x)
     before = jnp.where(i[:, None] < i, x[:, None] <= x, x[:, None] < x)
-    return stored(total(before.astype(jnp.int32), core=2))
+    return stored_unless_tiny(total(before.astype(jnp.int32), core=2))
 
 
 def overwrite(a: Array, p: Index, row: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored_unless_tiny
 from jaxqr._lanes.indexing import pad
 from jaxqr._lanes.sums import sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
@@ -37,18 +38,12 @@ def _sum_over_blocks(a: Array, b: Array) -> Array:
 @functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
 def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     """Sum over one axis of each of two matrices."""
-    count, rows, columns, lanes = (
-        a.shape[axis_a],
-        a.shape[1 - axis_a],
-        b.shape[1 - axis_b],
-        a.shape[2:],
-    )
-    lane_axes = tuple(range(2, a.ndim))
-    short = written_out(count, lanes) or (
-        is_small(count, max(rows, columns))
-        if lanes
-        else thresholds.summed_plainly(count, count * rows * columns)
-    )
+    count, rows, columns = a.shape[axis_a], a.shape[1 - axis_a], b.shape[1 - axis_b]
+    lanes, lane_axes = a.shape[2:], tuple(range(2, a.ndim))
+    if lanes:
+        short = written_out(count, lanes) or is_small(count, max(rows, columns))
+    else:
+        short = written_out(count, ()) or thresholds.summed_plainly(count, count * rows * columns)
     if short and (is_small(rows, columns) or count <= thresholds.LOW_RANK):
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
@@ -84,3 +79,8 @@ def matvec(a: Array, x: Array) -> Array:
 def vecmat(x: Array, a: Array) -> Array:
     """xᵀ A."""
     return _contract(x[None], a, 1, 0)[0]
+
+
+def rank_one(u: Array, w: Array) -> Array:
+    """u wᵀ, with w computed once and not for each row."""
+    return u[:, None] * stored_unless_tiny(w)

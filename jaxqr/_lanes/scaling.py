@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.fusion import stored_unless_tiny
 from jaxqr._lanes.sums import largest, reduce, total
 
 # Binary orders of magnitude kept free below overflow, for sums over a column.
@@ -68,7 +68,7 @@ def ldexp(x: Array, e: Array) -> Array:
 
 def scaled(x: Array, e: Array) -> Array:
     """x·2ᵉ, for ``e`` that is plus or minus the result of `exponent`."""
-    return x * stored(power_of_two(e, x.dtype))
+    return x * stored_unless_tiny(power_of_two(e, x.dtype))
 
 
 def _largest_entry(x: Array, core: int) -> Array:
@@ -77,7 +77,7 @@ def _largest_entry(x: Array, core: int) -> Array:
 
 def column_sizes(a: Array) -> Array:
     """The largest magnitude in each column; not finite if the column is not."""
-    return stored(_largest_entry(a, core=2))
+    return stored_unless_tiny(_largest_entry(a, core=2))
 
 
 def unit_exponent(a: Array) -> Array:
@@ -130,7 +130,7 @@ def _to_unit(x: Array, core: int) -> Array:
         lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant,
         2 * info.maxexp - 2,
     )
-    return stored(
+    return stored_unless_tiny(
         lax.bitcast_convert_type(jnp.maximum(twice - biased, 1) << info.nmant, size.dtype)
     )
 
@@ -141,7 +141,7 @@ def norm(x: Array, core: int = 1) -> Array:
     factor = _to_unit(x, core)
     factors = [jnp.broadcast_to(factor, x.shape)]
     squares = reduce(x, 0, x.shape[core:], term=lambda x, f: squared(x * f), others=factors)
-    return stored(jnp.sqrt(squares) / factor)
+    return stored_unless_tiny(jnp.sqrt(squares) / factor)
 
 
 def normalized(x: Array, core: int = 1) -> Array:
@@ -152,7 +152,7 @@ def normalized(x: Array, core: int = 1) -> Array:
 
 def squared_lengths(a: Array) -> Array:
     """Of the columns of a matrix that is already scaled."""
-    return stored(reduce(a, 0, a.shape[2:], term=squared))
+    return stored_unless_tiny(reduce(a, 0, a.shape[2:], term=squared))
 
 
 def real_inner(x: Array, y: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import Index, index, take
 from jaxqr._lanes.thresholds import written_out
 
@@ -50,9 +50,8 @@ def reduce(
 
     size = 1 if written_out(count, lanes) else thresholds.fold_size(count, lanes)
     whole, rest = divmod(count, size)
-    *pieces, last = zip(
-        *(lax.split(y, [size] * whole + [rest], axis) for y in operands), strict=True
-    )
+    split = (lax.split(y, [size] * whole + [rest], axis) for y in operands)
+    *pieces, last = zip(*split, strict=True)
     x = combined([term(*piece) for piece in pieces], combine)
     if size == 1:
         return lax.squeeze(x, [axis])
@@ -64,7 +63,7 @@ def sum_of_products(x: Array, y: Array, axis: int, lanes: tuple[int, ...]) -> Ar
     """Of two arrays that broadcast against each other."""
     dtype = jnp.result_type(x, y)
     x, y = jnp.broadcast_arrays(x.astype(dtype), y.astype(dtype))
-    return stored(reduce(x, axis, lanes, term=lax.mul, others=[y]))
+    return stored_unless_tiny(reduce(x, axis, lanes, term=lax.mul, others=[y]))
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)
@@ -121,7 +120,7 @@ def pick(a: Array, j: Index) -> Array:
     if isinstance(j, int):
         return a[j]
     if j.ndim == 0:
-        return stored(take(a, j))
+        return stored_unless_tiny(take(a, j))
     chosen = jnp.broadcast_to(index(a) == j, a.shape)
     return stored(reduce(a, 0, j.shape, term=masked, others=[chosen]))
 

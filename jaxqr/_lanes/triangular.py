@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import diagonal, eye, steps, take, transpose, tril, triu
 from jaxqr._lanes.sums import combined
 
@@ -29,7 +29,7 @@ def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = Fa
             x[i] = rest if unit else rest / t[i, i]
             if lanes:
                 x[i] = stored(x[i])
-        return stored(jnp.stack([x[i] for i in range(n)]))
+        return stored_unless_tiny(jnp.stack([x[i] for i in range(n)]))
     if not lanes or not thresholds.written_out(n, lanes):
         return library_solve(t, b, lower=lower, unit=unit)
 

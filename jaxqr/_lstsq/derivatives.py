@@ -98,9 +98,8 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def d_normal(x: Array) -> Array:
         return jax.jvp(lambda p: p.normal(x), (problem,), (tangents[0],))[1]
 
-    return z, inverse.null(d_normal(inverse.gram(problem.metric(z)))) - inverse.gram(
-        d_normal(z)
-    ) / 2
+    turned = inverse.null(d_normal(inverse.gram(problem.metric(z))))
+    return z, turned - inverse.gram(d_normal(z)) / 2
 
 
 def _smooth_inverse(p: Problem, z: Array, rank: Array, inexact: Array | None) -> Inverse:

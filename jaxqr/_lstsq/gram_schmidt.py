@@ -25,7 +25,7 @@ from jaxqr._lanes.indexing import (
     with_diagonal,
     zeros,
 )
-from jaxqr._lanes.products import outer, vecmat
+from jaxqr._lanes.products import outer, rank_one, vecmat
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_triangular
@@ -45,7 +45,9 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
 
     columns, parts = transpose(a), []
     for first, last in ranges(count, thresholds.gram_schmidt_stages(count, len(a), a.ndim > 2)):
-        columns, (basis, rows) = scan(step, stored(columns), last - first)
+        # A stage of one step is no loop, and only a loop keeps its state in memory by itself.
+        columns = stored(columns) if last - first == 1 else columns
+        columns, (basis, rows) = scan(step, columns, last - first)
         parts.append((basis, pad(rows, first, 0, 1)))
         columns = columns[last - first :]
     basis, u = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
@@ -57,7 +59,7 @@ def _with_products(basis: Array, squares: Array, y: Array) -> Array:
 
     def step(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
         v, square, wanted = item
-        return x + v[:, None] * stored(divide(wanted - vecmat(v.conj(), x), square)), None
+        return x + rank_one(v, divide(wanted - vecmat(v.conj(), x), square)), None
 
     start = zeros(basis.shape[1], y.shape[1], y)
     return lax.scan(step, start, (basis, squares, y), reverse=True)[0]

@@ -44,7 +44,7 @@ class Problem(NamedTuple):
 
     def whiten(self, r: Array) -> Array:
         """√W r."""
-        return r if self.weights is None else stored(jnp.sqrt(self.weights))[:, None] * r
+        return r if self.weights is None else jnp.sqrt(self.weights)[:, None] * r
 
     def measure(self, x: Array) -> Array:
         """L x."""

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint
-from jaxqr._lanes.scaling import eps, frobenius, nonzero, norm, power_of_two, squared, tiny
-from jaxqr._lanes.sums import largest, least, total
+from jaxqr._lanes.scaling import eps, frobenius, nonzero, norm, power_of_two, squared_lengths, tiny
+from jaxqr._lanes.sums import largest, least
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import cutoff, independence, noise_level
 
@@ -54,7 +53,7 @@ class RankTest(NamedTuple):
 
 def column_norms(p: Problem, a: Array) -> Array:
     """Those of a matrix made from ``p``'s. Only a wide problem can have columns far from 1."""
-    return norm(a, core=2) if p.is_wide else stored(jnp.sqrt(total(squared(a), core=2)))
+    return norm(a, core=2) if p.is_wide else jnp.sqrt(squared_lengths(a))
 
 
 def noise(p: Problem) -> float:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import eye, index, pad, put, steps, take, transpose, window
+from jaxqr._lanes.indexing import excerpt, eye, index, pad, put, steps, take, transpose
 from jaxqr._lanes.products import vecmat
 from jaxqr._lanes.scaling import eps, nonzero, phase, tiny
 from jaxqr._lanes.sums import largest, least, pick
@@ -68,7 +68,7 @@ def _sweep(state: _State, block: Block) -> _State:
 
     def step(k: Array, carry: tuple) -> tuple:
         d, e, direction, bulge = carry
-        (a, b), (before, between, after) = stored(window(d, k, 2)), stored(window(e, k, 3))
+        (a, b), (before, between, after) = excerpt(d, k, 2), excerpt(e, k, 3)
         starts, active = k == block.first, block.holds(k)
         right = rotation(*select(starts, start, direction)).only(active)
         before = jnp.where(starts, before, right(before, bulge)[0])

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import adjoint, index, pad, put, take, triu, window
-from jaxqr._lanes.products import vecmat
+from jaxqr._lanes.indexing import adjoint, excerpt, index, pad, put, take, triu, window
+from jaxqr._lanes.products import rank_one, vecmat
 from jaxqr._lanes.scaling import column_sizes, eps, magnitude, nonzero, tiny
 from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.reflectors import Reflector, reflector
@@ -65,7 +65,7 @@ def _first_column(pairs: Pair, block: Block) -> Array:
 
 def _reflect_rows(h: Reflector, rows: Array) -> Array:
     """Hᴴ applied to a few long rows."""
-    return rows - h.v[:, None] * stored(h.tau.conj() * vecmat(h.v.conj(), rows))
+    return rows - rank_one(h.v, h.tau.conj() * vecmat(h.v.conj(), rows))
 
 
 def _sweep(state: State, block: Block, n: int) -> State:
@@ -75,7 +75,7 @@ def _sweep(state: State, block: Block, n: int) -> State:
 
     def step(k: Array, state: State) -> State:
         t, zh = state
-        rows = stored(window(t, k, size))
+        rows = excerpt(t, k, size)
         x = jnp.where(k == block.first, start, take(rows, jnp.maximum(k - 1, 0), 1))
         h = reflector(jnp.where(k + index(x) <= block.last, x, 0), 0)
         h = h._replace(tau=stored(jnp.where(block.holds(k), h.tau, 0)))
@@ -87,9 +87,7 @@ def _sweep(state: State, block: Block, n: int) -> State:
 
         columns = stored(adjoint(window(t, k, size, 1)))
         columns = jnp.where(index(columns, 1) <= block.last, _reflect_rows(h, columns), columns)
-        return put(t, adjoint(columns), k, 1), put(
-            zh, _reflect_rows(h, stored(window(zh, k, size))), k
-        )
+        return put(t, adjoint(columns), k, 1), put(zh, _reflect_rows(h, excerpt(zh, k, size)), k)
 
     return block.chase(step, state)
 

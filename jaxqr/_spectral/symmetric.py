@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import pad, put, transpose, window
+from jaxqr._lanes.indexing import excerpt, pad, put, transpose
 from jaxqr._lanes.scaling import eps, tiny
 from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.rotations import Rotation, rotation
@@ -30,7 +30,7 @@ def _sweep(state: _State, block: Block) -> _State:
 
     def step(k: Array, carry: tuple) -> tuple[tuple, list[Rotation]]:
         d, e, bulge = carry
-        (a, b), (before, between, after) = stored(window(d, k, 2)), stored(window(e, k, 3))
+        (a, b), (before, between, after) = excerpt(d, k, 2), excerpt(e, k, 3)
         starts, active = k == block.first, block.holds(k)
         g = rotation(jnp.where(starts, a - shift, before), jnp.where(starts, between, bulge))
         g = g.only(active)
