@@ -22,6 +22,13 @@ def repair(needed: Array, compute: Callable[[], Tree], current: Tree) -> Tree:
     return lax.cond(needed.any(), lambda: select(needed, compute(), current), lambda: current)
 
 
+def branch(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """One of two computations in each lane. The first runs only if some lane takes it."""
+    if condition.ndim == 0:
+        return lax.cond(condition, if_true, if_false)
+    return repair(condition, if_true, if_false())
+
+
 def repeat(
     step: Callable[[Array, Tree], Tree], state: Tree, pending: Callable[[Tree], Array], limit: int
 ) -> Tree:

@@ -3,8 +3,26 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxqr._lanes import thresholds
+
+
+def _over_one(x: Array) -> Array:
+    """``x`` divided by a 1 that XLA does not recognise, and LLVM does."""
+    one = lax.full_like(x, 1)
+    never = lax.lt(x, x) if jnp.issubdtype(x.dtype, jnp.floating) else lax.eq(x, lax.add(x, one))
+    return lax.div(x, lax.select(never, lax.neg(one), one))
+
+
+# To JAX's transformations that division has to look like the identity that it is.
+_over_one_p = Primitive("jaxqr_stored")
+_over_one_p.def_impl(lambda x: x)
+_over_one_p.def_abstract_eval(lambda x: x)
+ad.deflinear2(_over_one_p, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
+batching.primitive_batchers[_over_one_p] = lambda xs, axes: (_over_one_p.bind(*xs), axes[0])
+mlir.register_lowering(_over_one_p, mlir.lower_fun(_over_one, multiple_results=False))
 
 
 def stored(x: Array) -> Array:
@@ -13,15 +31,13 @@ def stored(x: Array) -> Array:
     Left alone, XLA copies a cheap expression into each loop that reads it, so a vector is
     recomputed for every column it is applied to, and the loop no longer vectorises. The copies may
     also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
-    copies a division. The divisor here is a 1 that XLA does not recognise and LLVM does.
+    copies a division.
     """
     if thresholds.NEW_CPU_COMPILER or x.dtype == bool:
         return lax.optimization_barrier(x)
     if jnp.iscomplexobj(x):
         return lax.complex(stored(x.real), stored(x.imag))
-    one = lax.full_like(x, 1)
-    never = lax.lt(x, x) if jnp.issubdtype(x.dtype, jnp.floating) else lax.eq(x, lax.add(x, one))
-    return lax.div(x, lax.select(never, lax.neg(one), one))
+    return _over_one_p.bind(x)
 
 
 def stored_unless_tiny(x: Array) -> Array:

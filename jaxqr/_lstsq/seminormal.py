@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repeat
+from jaxqr._lanes.choices import branch, repeat
 from jaxqr._lanes.indexing import diagonal, eye
 from jaxqr._lanes.products import in_whole_blocks, inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
@@ -64,10 +64,16 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
 
     def correct(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, r = state[0], p.residual(state[0])
-        slope = p.correlate(r)
-        y = inner(z, slope - p.penalty(x))
+        # Rounding in Aᴴ r reaches x magnified by κ², and in (A Z)ᴴ r only by κ.
+        slope = branch(
+            64 * condition**3 * u >= 1,
+            lambda: p._replace(a=matmul(p.a, z)).correlate(r),
+            lambda: inner(z, p.correlate(r)),
+        )
+        y = slope if p.ridge is None else slope - inner(z, p.penalty(x))
         dx = matmul(z, y)
-        misfit = jnp.maximum(p.misfit(r) - real_inner(dx, slope + p.penalty(x + dx)), 0)
+        gain = real_inner(y, slope) + real_inner(dx, p.penalty(x + dx))
+        misfit = jnp.maximum(p.misfit(r) - gain, 0)
         # ‖A dx‖, beside what rounding A alone would do to A x.
         moved, size = (jnp.sqrt(squared_lengths(v)) for v in (y, lengths[:, None] * (x + dx)))
         rounding = u * (size + condition * jnp.sqrt(misfit))

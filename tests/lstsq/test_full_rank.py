@@ -47,11 +47,13 @@ def test_agrees_with_numpy(rng, shape):
 
 
 @pytest.mark.parametrize(("m", "n", "k"), [(0, 3, 1), (3, 0, 2), (3, 2, 0)])
+@pytest.mark.usefixtures("unoptimised")
 def test_empty(m, n, k):
     x, residuals, rank = jaxqr.lstsq(np.eye(m, n), np.ones((m, k)))
     assert_close((x, residuals, rank), (np.zeros((n, k)), np.full(k, m), min(m, n)))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_gradient_at_the_identity():
     gradient = jax.grad(lambda a: jaxqr.lstsq(a, jnp.arange(1.0, 4)).x.sum())(jnp.eye(3, 2))
     assert_close(gradient, np.array([[-1, -2], [-1, -2], [3, 3]]))

@@ -12,6 +12,7 @@ METHODS = ["auto", "qr", "pivoted", "svd", "normal"]
 SHAPES = [(7, 4), (4, 7)]
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_known_ridge():
     x, residuals, _ = jaxqr.lstsq(np.eye(3, 2) * [1, 2], np.arange(1.0, 4), ridge=1)
     assert_close((x, residuals), (np.array([0.5, 0.8]), 0.25 + 0.16 + 9))
@@ -32,6 +33,7 @@ def test_weights_and_ridge_against_mpmath(rng, method, shape):
         assert_close(residuals[i], weights @ abs(a @ expected - b) ** 2)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_negative_parameters_give_nan(rng):
     weights, ridge = np.array([[1.0, 1, 1], [1, -1, 1], [1, 1, 1]]), np.array([0.0, 0, -1])
     x = jaxqr.lstsq(dense(rng, (3, 2)), np.ones(3), weights=weights, ridge=ridge).x

@@ -26,6 +26,7 @@ def test_lapack_ratios(rng, shape, dtype):
 
 
 @pytest.mark.parametrize("shape", [(0, 0), (0, 3), (3, 0), (4, 2), (2, 4)])
+@pytest.mark.usefixtures("unoptimised")
 def test_shapes_are_numpys(shape):
     a = np.ones(shape)
     for mode in ("reduced", "complete", "r"):
@@ -55,6 +56,7 @@ def test_half_precision_is_computed_in_single(dtype):
     assert r.item() == 500
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_no_jump_at_the_identity():
     def factors(t):
         return jaxqr.qr(jnp.array([[1, 0], [t, 1]]))
@@ -64,11 +66,13 @@ def test_no_jump_at_the_identity():
     assert_close((dq, dr), (np.array([[0, -1], [1, 0]]), np.array([[0, 1], [0, 0]])))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_complete_q_is_differentiable_at_the_identity():
     gradient = jax.grad(lambda a: jaxqr.qr(a, "complete").Q[::2, 2].prod())(jnp.eye(3, 2))
     assert_close(gradient, np.array([[0, 0], [0, 0], [-1, 0]]))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_gram_matrix_is_differentiable_at_a_zero_column():
     def entry(a):
         r = jaxqr.qr(a, "r")
@@ -78,6 +82,7 @@ def test_gram_matrix_is_differentiable_at_a_zero_column():
 
 
 @pytest.mark.parametrize(("shape", "dtype"), [((6, 4), "float64"), ((3, 5), "complex128")])
+@pytest.mark.usefixtures("unoptimised")
 def test_contract_at_deficient_rank(rng, shape, dtype):
     a = dense(rng, shape, dtype)
     a[:, 1] = 3 * a[:, 0]
@@ -90,6 +95,7 @@ def test_contract_at_deficient_rank(rng, shape, dtype):
 
 
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_of_the_blocked_kernel(rng, mode):
     check_derivatives(lambda a: jaxqr.qr(a, mode), (dense(rng, (70, 40)),))
 

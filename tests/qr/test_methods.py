@@ -50,6 +50,7 @@ def test_worked_example_and_zero_column(method):
         cycle=True,
     ),
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_every_method_gives_the_same_factors_and_derivatives(rng, method, mode, shape):
     a, e = dense(rng, shape, "complex128"), dense(rng, shape, "complex128")
     ours, reference = (
@@ -82,6 +83,7 @@ def test_lauchli_matrix(method):
     ("shape", "band"),
     grid([(7, 7), (9, 4), (4, 9)], [0, 1, 2, 20], quick=[((7, 7), 1), ((9, 4), 2)]),
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_banded_ignores_what_is_below_the_band(rng, shape, band):
     a = np.triu(dense(rng, shape, "complex128"), -band)
     spoiled = np.where(np.triu(np.ones(shape, bool), -band), a, np.nan)

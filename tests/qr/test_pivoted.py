@@ -34,6 +34,7 @@ def test_pivots_are_lapacks_even_when_norms_cancel(rng, shape):
     assert list(jaxqr.qr_pivoted(a).P) == list(scipy.linalg.qr(a, pivoting=True)[2])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_gradient_of_vmap_with_different_pivots(rng):
     a = dense(rng, (9, 4, 3))
     assert len(np.unique(jaxqr.qr_pivoted(a).P, axis=0)) > 1

@@ -79,8 +79,8 @@ def test_second_derivative_of_an_eigenvalue():
         i = jnp.argmax(values.real)
         return values[i].real, vectors[:, i].real
 
-    assert_close(jax.hessian(lambda t: top(t)[0])(0.0), 2)
-    assert_close(jax.jacfwd(top)(0.0)[1], np.array([0.5, 0]))
+    both = jax.jit(lambda t: (jax.hessian(lambda t: top(t)[0])(t), jax.jacfwd(top)(t)[1]))
+    assert_close(both(0.0), (2, np.array([0.5, 0])))
 
 
 @pytest.mark.parametrize(

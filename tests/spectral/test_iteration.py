@@ -14,6 +14,7 @@ def with_spectrum(rng, t):
 
 
 @pytest.mark.parametrize("shift", ["none", "rayleigh"])
+@pytest.mark.usefixtures("unoptimised")
 def test_iterates_are_the_textbooks(rng, shift):
     a = expected = dense(rng, (4, 4))
     for _ in range(2):
@@ -55,6 +56,7 @@ def test_a_schur_form_or_an_admission(rng, shift, dtype):
         checks.check_schur(i, a[i], t[i], z[i], limit=5 + iterations[i])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_no_convergence_means_a_nan_derivative():
     a = np.array([[0.0, 1], [1, 0]])
     assert not jaxqr.qr_iteration(a, shift="rayleigh").converged

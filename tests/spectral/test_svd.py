@@ -31,6 +31,7 @@ def test_small_singular_values_keep_their_digits(rng):
     np.testing.assert_allclose(jaxqr.svd(a).S, abs(np.diag(r)), rtol=200 * eps("float32"))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_at_repeated_values():
     def invariant(a):
         u, s, vh = jaxqr.svd(a)

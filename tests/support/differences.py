@@ -42,16 +42,17 @@ def check_derivatives(function, args, order=1, step=1e-6, tol=1e-6):
     def reverse(*xs):
         return jax.vjp(f, *xs)[1](cotangent)
 
-    tangent = random_like(rng, args)
-    value = jax.jit(f)
+    tangent, cotangent = random_like(rng, args), random_like(rng, jax.eval_shape(f, *args))
+    # One program, since the three have most of their compiled code in common.
+    everything = jax.jit(lambda *xs: (f(*xs), forward(*xs), reverse(*xs)))
     ahead, behind = (
-        value(*(x + h * t for x, t in zip(args, tangent, strict=True))) for h in (step, -step)
+        everything(*(x + h * t for x, t in zip(args, tangent, strict=True)))[0]
+        for h in (step, -step)
     )
     expected = [
         (np.asarray(y) - np.asarray(x)) / (2 * step) for x, y in zip(behind, ahead, strict=True)
     ]
-    cotangent = random_like(rng, expected)
-    pushed, pulled = jax.jit(lambda *xs: (forward(*xs), reverse(*xs)))(*args)
+    _, pushed, pulled = everything(*args)
     assert_close(pushed, expected, tol)
     assert_close(_pairing(pulled, tangent), _pairing(cotangent, pushed), 1e-9)
     if order > 1:
