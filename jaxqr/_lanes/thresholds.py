@@ -136,16 +136,14 @@ def carries_identity(m: int, n: int) -> bool:
     return m <= min(2 * n, WRITTEN_OUT_ALONE)
 
 
-def householder_stages(columns: int, rows: int, in_lanes: bool) -> int:
+def householder_stages(columns: int, in_lanes: bool) -> int:
     """A loop has fixed shapes, so a factorization runs in stages, each on a smaller matrix.
 
     More stages waste less arithmetic and take longer to compile.
     """
     if not in_lanes:
         return min(max(columns // 16, 1), 4)
-    if columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE:
-        return columns
-    return 2 + (columns >= 16)
+    return columns if columns <= UNROLLED_STEPS else 2 + (columns >= 16)
 
 
 def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:

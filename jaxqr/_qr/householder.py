@@ -38,7 +38,7 @@ class _Stage(NamedTuple):
 def _stages(count: int, columns: Array) -> list[_Stage]:
     n, m, *lanes = columns.shape
     width = thresholds.panel_width(count) if thresholds.is_large(m, n) else 1
-    bounds = ranges(count, thresholds.householder_stages(count, m, bool(lanes)), width)
+    bounds = ranges(count, thresholds.householder_stages(count, bool(lanes)), width)
     return [_Stage(first, last, min(width, last - first)) for first, last in bounds]
 
 
@@ -114,13 +114,15 @@ def signs(beta: Array) -> Array:
     return jnp.where(jnp.signbit(beta), -1, 1).astype(beta.dtype)
 
 
-def with_q(reduce: Callable[[Array], tuple[Any, ...]], a: Array) -> tuple[Any, ...]:
+def with_q(
+    reduce: Callable[[Array], tuple[Any, ...]], a: Array, staged: bool = True
+) -> tuple[Any, ...]:
     """The reduced Q and R, and whatever else a triangularization of A returns."""
     m, n = a.shape[:2]
     if not thresholds.carries_identity(m, n):
         hs, r, *rest = reduce(a)
         sign = signs(hs.beta)[:, None]
-        q = _multiply_columns(hs, sign * eye(len(r), m, r), triangular=True)
+        q = _multiply_columns(hs, sign * eye(len(r), m, r), triangular=staged)
         return transpose(q), triu(sign * r), *rest
     hs, rows, *rest = reduce(beside(a, eye(m, m, a)))  # Qᴴ [A I] = [R Qᴴ]
     rows = signs(hs.beta)[:, None] * rows

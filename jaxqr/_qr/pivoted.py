@@ -11,7 +11,7 @@ from jaxqr._lanes.indexing import Index, index, scan, take, transpose, triu
 from jaxqr._lanes.permutations import overwrite, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
-from jaxqr._lanes.thresholds import LARGE_SIDE
+from jaxqr._lanes.thresholds import is_large, is_tall
 from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
@@ -43,7 +43,8 @@ def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Refle
 
     Each step takes the column of most ``merit``, a function of the norms and the order so far.
     """
-    afresh = len(a) * n <= LARGE_SIDE**2  # a pass over such a matrix costs less than bookkeeping
+    # Otherwise norms are updated, which saves a pass over the matrix but costs bookkeeping.
+    afresh = not (is_large(len(a), n) or is_tall(len(a), n))
 
     def step(state: Any, j: Index) -> tuple[Any, Reflector]:
         columns, order, kept = state
@@ -67,4 +68,4 @@ def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Refle
 
 def pivoted_qr(a: Array, merit: Merit = _norm) -> tuple[Array, Array, Array]:
     """The reduced Q and R of ``a[:, order]``, and the order."""
-    return with_q(lambda b: triangularize_pivoted(b, a.shape[1], merit), a)
+    return with_q(lambda b: triangularize_pivoted(b, a.shape[1], merit), a, staged=False)

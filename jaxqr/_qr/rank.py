@@ -24,6 +24,10 @@ from jaxqr._lanes.triangular import (
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.reflectors import Reflector
 
+# The last of k pivots is at most 2ᵏ⁻² times the least distance of a column from the others' span.
+# Up to this k, that factor is inside the margin that `noise_level` leaves above rounding.
+_HONEST_PIVOTS = 4
+
 
 def noise_level(a: Array, columns: int | None = None) -> float:
     """How far from the span of the others rounding can leave a dependent unit column of A.
@@ -83,27 +87,29 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
     m, width, *lanes = a.shape
     k = min(m, n)
 
-    def attempt(state: tuple[Array, Array, Revealed]) -> tuple[Array, Array, Revealed]:
-        _, favour, _ = state
-
+    def factor(favoured: Array) -> Revealed:
         def merit(norms: Array, order: Array) -> Array:
-            favoured = jnp.where(permute(favour, order) > 0, norms, 0)
-            return jnp.where(norms > tolerance, favoured, -0.5)
+            return jnp.where(norms > tolerance, norms * permute(favoured, order), -0.5)
 
         hs, rows, order = triangularize_pivoted(a, n, merit)
         pivots = abs(diagonal(rows))
         rank = least(jnp.where(pivots > tolerance, k, index(pivots)))
-        solved = solve_block(rows, rank, beside_identity(rows))
-        closeness = squared_lengths(transpose(solved[:, width:]))
+        return Revealed(hs, order, rank, solve_block(rows, rank, beside_identity(rows)))
+
+    def attempt(state: tuple[Array, Array, Revealed]) -> tuple[Array, Array, Revealed]:
+        favoured, found = state[1], factor(state[1])
+        closeness = squared_lengths(transpose(found.solved[:, width:]))
         closest = argmax(closeness)
         hidden = ~(pick(closeness, closest) * tolerance**2 <= 4) & (tolerance**2 > 0)
-        culprit = hidden & (index(favour) == pick(order, closest)) & (favour > 0)
-        return culprit.any(), jnp.where(culprit, 0, favour), Revealed(hs, order, rank, solved)
+        culprit = hidden & (index(favoured) == pick(found.order, closest)) & (favoured > 0)
+        return culprit.any(), jnp.where(culprit, 0, favoured), found
 
     def zeros(*shape: int, dtype: DTypeLike = a.dtype) -> Array:
         return jnp.zeros((*shape, *lanes), dtype)
 
+    everyone = zeros(n).real + 1
+    if k <= _HONEST_PIVOTS:
+        return factor(everyone)
     hs = Reflector(zeros(k, m), zeros(k), zeros(k).real)
     blank = Revealed(hs, zeros(n, dtype="int32"), zeros(dtype="int32"), zeros(k, width + k))
-    start = jnp.bool(True), zeros(n).real + 1, blank
-    return lax.while_loop(lambda state: state[0], attempt, start)[2]
+    return lax.while_loop(lambda state: state[0], attempt, (jnp.bool(True), everyone, blank))[2]
