@@ -64,7 +64,7 @@ def places(x: Array) -> Array:
 
 def overwrite(a: Array, p: Index, row: Array) -> Array:
     """``a`` with entry or row p replaced, where each lane may have its own p."""
-    if jnp.ndim(p) == 0 and a.size > thresholds.LARGE_SIDE**2:  # in place
+    if jnp.ndim(p) == 0 and a.ndim == 2 and a.size > thresholds.LARGE_SIDE**2:  # in place
         return put(a, stored(row)[None], p)
     return jnp.where(index(a) == p, row, a)
 

@@ -6,6 +6,7 @@ rounding, never what is computed.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 
@@ -14,8 +15,7 @@ import jax
 NEW_CPU_COMPILER = jax.__version_info__ >= (0, 12)
 
 # A matrix is small, and a batch of them runs with one matrix per SIMD lane, up to these sizes.
-# Beyond them a tile of such matrices leaves the L2 cache. Only kernels that make few passes over
-# the rows gain from lanes when a side is longer than `LARGE_SIDE`.
+# Beyond them a tile of such matrices leaves the L2 cache.
 SMALL_SIDE = 256
 SMALL_ENTRIES = 2048
 
@@ -90,6 +90,19 @@ TSQR_ROWS = 1024
 SUMMED_ROWS = 512
 
 
+class Tiling(NamedTuple):
+    """The longest side of a matrix with which a kernel gains from lanes, and the most in a tile."""
+
+    side: int = LARGE_SIDE
+    lanes: int = MAX_LANES
+
+
+# For most kernels, one that makes few passes over the rows, and one that takes many small steps.
+USUAL = Tiling()
+FEW_PASSES = Tiling(side=SMALL_SIDE)
+SMALL_STEPS = Tiling(lanes=MAX_LANES if NEW_CPU_COMPILER else 2 * MAX_LANES)
+
+
 def is_small(m: int, n: int) -> bool:
     """Whether a batch of this shape can run one matrix per lane."""
     return max(m, n) <= SMALL_SIDE and m * n <= SMALL_ENTRIES
@@ -154,19 +167,18 @@ def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:
 
 
 def tile_widths(
-    count: int, shapes: Sequence[tuple[int, ...]], side: int, cpu: bool
+    count: int, shapes: Sequence[tuple[int, ...]], tiling: Tiling, cpu: bool
 ) -> tuple[int, int]:
     """How many members the fast kernel takes together, and the general one after it.
 
-    ``shapes`` are those of one member's operands and results, and ``side`` is the longest with
-    which lanes pay. A width of 1 has no lane axis.
+    ``shapes`` are those of one member's operands and results. A width of 1 has no lane axis.
     """
     if not cpu:
         return count, min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))
     entries = max(1, *map(math.prod, shapes))
     enough = MIN_BATCH if entries <= TINY_ENTRIES else MIN_LANES
     longest = max(max(shape, default=0) for shape in shapes)
-    if count < enough or entries > SMALL_ENTRIES or longest > side:
+    if count < enough or entries > SMALL_ENTRIES or longest > tiling.side:
         return 1, 1
     fit = TILE_ENTRIES // entries
-    return min(max(fit - fit % MIN_LANES, MIN_LANES), MAX_LANES, count), 1
+    return min(max(fit - fit % MIN_LANES, MIN_LANES), tiling.lanes, count), 1

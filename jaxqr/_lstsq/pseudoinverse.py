@@ -11,7 +11,7 @@ from jaxqr._lanes.indexing import adjoint, eye
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import SMALL_SIDE, is_tall
+from jaxqr._lanes.thresholds import FEW_PASSES, is_tall
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq import auto, pivoted, solve
 from jaxqr._lstsq.problem import Exponents, Problem
@@ -68,7 +68,7 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
 
 
 _pinv = Operation(
-    _general, lambda a, rcond: (a.T, jnp.int32(0)), Rule(1, _jvp), _fast, lane_side=SMALL_SIDE
+    _general, lambda a, rcond: (a.T, jnp.int32(0)), Rule(1, _jvp), _fast, tiling=FEW_PASSES
 )
 
 

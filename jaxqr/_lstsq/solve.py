@@ -12,7 +12,7 @@ from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, exponent, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import SMALL_SIDE, tries_gram_matrix
+from jaxqr._lanes.thresholds import FEW_PASSES, tries_gram_matrix
 from jaxqr._lstsq import auto, householder, normal, pivoted, svd
 from jaxqr._lstsq.derivatives import LSTSQ_RULE
 from jaxqr._lstsq.fit import Fit, fit
@@ -55,7 +55,7 @@ def _outline(p: Problem, *args: Any) -> Fit:
 _operation = functools.partial(Operation, outline=_outline, rule=LSTSQ_RULE, columns=((1,), (0, 1)))
 
 METHODS = {
-    "auto": _operation(general, fast=fast, lane_side=SMALL_SIDE),
+    "auto": _operation(general, fast=fast, tiling=FEW_PASSES),
     **{
         name: _operation(functools.partial(general, solve=solve))
         for name, solve in _METHODS.items()

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import repair
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, scan, take, transpose, triu
 from jaxqr._lanes.permutations import overwrite, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
-from jaxqr._lanes.thresholds import is_large, is_tall
+from jaxqr._lanes.thresholds import UNROLLED_STEPS, is_large, is_tall
 from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
@@ -23,7 +24,10 @@ _MAX_SHRINKAGE = 4
 
 
 def _norms_from(j: Index, columns: Array) -> Array:
-    return norm(transpose(jnp.where(index(columns, 1) >= j, columns, 0)), core=2)
+    rest = jnp.where(index(columns, 1) >= j, columns, 0)
+    if rest.ndim > 2 and len(rest) > UNROLLED_STEPS:  # the choice would keep the sums scalar
+        rest = stored(rest)
+    return norm(transpose(rest), core=2)
 
 
 def _downdated(norms: Array, exact: Array, j: Index, columns: Array) -> tuple[Array, Array]:
@@ -50,7 +54,7 @@ def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Refle
         columns, order, kept = state
         norms = _norms_from(j, columns[:n]) if afresh else kept[0]
         best = argmax(jnp.where(index(norms) >= j, merit(norms, order), -1))
-        x = pick(columns, best)
+        x = pick(columns[:n] if best.ndim else columns, best)
         h = reflector(x, j, pick(norms, best) if afresh else None)
         columns = reflect(h, columns, adjoint=True)
         columns = overwrite(columns, best, take(columns, j))

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.thresholds import SMALL_STEPS
 from jaxqr._spectral import decompositions, derivatives, iteration
 from jaxqr._spectral.svd import svd as svd_kernel
 from jaxqr._transform.operation import Operation
@@ -43,14 +44,16 @@ schur = Operation(
     decompositions.schur,
     lambda a, output: [_complex(a) if output == "complex" else a] * 2,
     Rule(2, derivatives.schur_jvp),
+    tiling=SMALL_STEPS,
 )
-eig = Operation(decompositions.eig, _eig_outline, _EIG_RULE)
+eig = Operation(decompositions.eig, _eig_outline, _EIG_RULE, tiling=SMALL_STEPS)
 eigh = Operation(decompositions.eigh, _eigh_outline, _EIGH_RULE)
 eigvals = Operation(
     functools.partial(decompositions.balanced_eig, vectors=False),
     _eig_outline,
     _EIG_RULE,
     full=decompositions.balanced_eig,
+    tiling=SMALL_STEPS,
 )
 eigvalsh = Operation(
     functools.partial(decompositions.eigh, vectors=False),

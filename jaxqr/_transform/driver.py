@@ -17,6 +17,7 @@ from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import in_memory_order
 from jaxqr._lanes.indexing import put, steps, take, window
+from jaxqr._lanes.thresholds import Tiling
 
 Arrays = Sequence[Array]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -25,8 +26,8 @@ Kernel = Callable[..., Arrays]
 
 class Kernels(Protocol):
     @property
-    def lane_side(self) -> int:
-        """The longest side of a matrix with which they gain from lanes."""
+    def tiling(self) -> Tiling:
+        """How they take a batch on the CPU."""
 
     def fast(self, *operands: Array) -> Arrays:
         """The results; and after them, unless they hold in every lane, the lanes where they do."""
@@ -132,7 +133,7 @@ def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu
 
     flat = [flatten(x) for x in operands]
     shapes = [x.shape[1:] for x in flat] + [y.shape for y in results]
-    lanes, later_lanes = thresholds.tile_widths(count, shapes, kernels.lane_side, cpu)
+    lanes, later_lanes = thresholds.tile_widths(count, shapes, kernels.tiling, cpu)
     done: Arrays = _over_tiles(kernels.fast, flat, count, lanes, cpu)
     if len(done) > len(results):
         done = _serve_rest(kernels.general, flat, done[:-1], done[-1], later_lanes, cpu)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
-from jaxqr._lanes import thresholds
+from jaxqr._lanes.thresholds import USUAL, Tiling
 from jaxqr._transform import rules
 from jaxqr._transform.driver import Arrays, Shapes
 from jaxqr._transform.placement import placed_alike
@@ -35,7 +35,7 @@ class Operation:
             serves only the others. It returns None if it has nothing to offer for this shape.
         full: Stands in for a ``kernel`` that leaves out results which only the rule reads.
         columns: The operands whose columns are independent problems, and the results that follow.
-        lane_side: The longest side of a matrix with which the kernels and the rule gain from lanes.
+        tiling: How the kernels and the rule take a batch on the CPU.
     """
 
     kernel: Callable[..., Sequence[Any]]
@@ -44,7 +44,7 @@ class Operation:
     fast: Callable[..., Attempt] | None = None
     full: Callable[..., Arrays] | None = None
     columns: Columns | None = None
-    lane_side: int = thresholds.LARGE_SIDE
+    tiling: Tiling = USUAL
 
     def __call__(self, *args: Any, wanted: Sequence[int] = (), **options: Any) -> list[Array]:
         """All the results, or only those at the positions ``wanted``."""
@@ -91,8 +91,8 @@ class _Call:
         return operands, tuple(i for i, j in enumerate(self.wanted) if j in following)
 
     @property
-    def lane_side(self) -> int:
-        return self.operation.lane_side
+    def tiling(self) -> Tiling:
+        return self.operation.tiling
 
     def in_full(self) -> "_Call":
         """The call that gives all that the rule reads."""
@@ -118,7 +118,7 @@ def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Call, ndim: int) -
         return results, rules.by_tracing(program, operands, tangents, ndim)
     results = _kernel_p.bind(*operands, program=program.in_full(), ndim=ndim)
     wanted = program.wanted or range(len(results))
-    formulas = rules.ByRule(rule, program.structure, program.lane_side)
+    formulas = rules.ByRule(rule, program.structure, program.tiling)
     moved = rules.by_rule(formulas, operands, results, tangents, wanted, ndim)
     return [results[i] for i in wanted], moved
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
+from jaxqr._lanes.thresholds import Tiling
 from jaxqr._transform.driver import Arrays, Shapes
 from jaxqr._transform.primitive import Program, core_shapes, kernel_primitive
 
@@ -45,7 +46,7 @@ class ByRule:
 
     rule: Rule
     structure: Any
-    lane_side: int
+    tiling: Tiling
 
     def _point(self, fixed: Arrays) -> tuple[Any, Arrays]:
         count = self.structure.num_leaves
@@ -78,8 +79,8 @@ class _ByTracing:
     moving: tuple[int, ...]
 
     @property
-    def lane_side(self) -> int:
-        return self.program.lane_side
+    def tiling(self) -> Tiling:
+        return self.program.tiling
 
     def _body(self, fixed: Arrays) -> tuple[Callable[[Arrays], Arrays], Arrays]:
         def body(values: Arrays) -> Arrays:
@@ -119,8 +120,8 @@ class _Linear:
     columns: None = None
 
     @property
-    def lane_side(self) -> int:
-        return self.map.lane_side
+    def tiling(self) -> Tiling:
+        return self.map.tiling
 
     def general(self, *operands: Array) -> Arrays:
         fixed, linear = operands[: len(self.fixed)], operands[len(self.fixed) :]
