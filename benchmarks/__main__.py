@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, growth, programs, sweep, table
+from benchmarks import accuracy, functions, growth, programs, sweep, table
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 commands = parser.add_subparsers(required=True)
@@ -25,6 +25,9 @@ command.set_defaults(run=lambda args: sweep.main(args.jobs, args.plot))
 
 command = commands.add_parser("programs", help=programs.__doc__)
 command.set_defaults(run=lambda args: programs.main())
+
+command = commands.add_parser("functions", help=functions.__doc__)
+command.set_defaults(run=lambda args: functions.main())
 
 command = commands.add_parser("growth", help=growth.__doc__)
 command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'update'")

@@ -44,15 +44,16 @@ def _lineax(a: Array, b: Array) -> Array:
     return lineax.linear_solve(lineax.MatrixLinearOperator(a), b, lineax.QR(), throw=False).value
 
 
+def gradient(function: Function, *args: Array) -> Any:
+    """Of a loss that reads every result and ignores their signs."""
+
+    def loss(args: tuple[Array, ...]) -> Array:
+        return sum(jnp.abs(y).sum() for y in jax.tree.leaves(function(*args)))
+
+    return jax.grad(loss)(args)
+
+
 def _gradient(job: Job) -> Job:
-    """The gradient of a loss that reads every result and ignores their signs."""
-
-    def gradient(function: Function, *args: Array) -> Any:
-        def loss(args: tuple[Array, ...]) -> Array:
-            return sum(jnp.abs(y).sum() for y in jax.tree.leaves(function(*args)))
-
-        return jax.grad(loss)(args)
-
     contenders = {name: functools.partial(gradient, f) for name, f in job.contenders.items()}
     return Job(contenders, job.inputs, lambda gradients: gradients[0])
 

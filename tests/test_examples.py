@@ -110,6 +110,16 @@ def test_eigen_convergence(run):
 
 
 @pytest.mark.wide
+def test_elasticity(run, tmp_path):
+    out = run("elasticity.py")
+    assert number(out, "jnp.linalg.eigh:") > 0
+    assert number(out, "final force") < 1e-12
+    assert "step  9" not in out  # only a true Hessian converges so fast
+    assert 0.3 < number(out, "drops by") < 1.5
+    assert (tmp_path / "elasticity.png").stat().st_size > 0
+
+
+@pytest.mark.wide
 def test_stabilize(run):
     out = run("stabilize.py")
     assert number(out, "open loop") > 0 > -0.5 > number(out, "closed loop")

@@ -92,6 +92,10 @@ def adjoint(a: Array) -> Array:
     return transpose(a).conj()
 
 
+def hermitian_part(a: Array) -> Array:
+    return a / 2 + adjoint(a) / 2
+
+
 def beside(*matrices: Array) -> Array:
     """[A B …], joined column by column: a kernel that transposes it gets that in the same pass."""
     return transpose(jnp.concatenate([transpose(a) for a in matrices]))

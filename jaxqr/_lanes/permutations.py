@@ -35,7 +35,7 @@ def _is_short(order: Array) -> bool:
 
 def permute(a: Array, order: Array, axis: int = 0) -> Array:
     """``a[order]``, or with ``axis=1``, ``a[:, order]``."""
-    if _is_short(order):
+    if _is_short(order) and a.shape[axis] == len(order):
         return _moved(a, index(order), order, axis)
     if order.ndim == 1:
         return a.at[(slice(None),) * axis + (order,)].get(mode="promise_in_bounds")

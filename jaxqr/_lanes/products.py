@@ -1,10 +1,14 @@
 """Products in lane layout, at full precision on every backend."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, mlir
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored_unless_tiny
@@ -36,7 +40,7 @@ def _sum_over_blocks(a: Array, b: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
-def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     """Sum over one axis of each of two matrices."""
     count, rows, columns = a.shape[axis_a], a.shape[1 - axis_a], b.shape[1 - axis_b]
     lanes, lane_axes = a.shape[2:], tuple(range(2, a.ndim))
@@ -51,6 +55,34 @@ def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     if axis_a == axis_b == 0 and min(rows, columns) and is_tall(count, max(rows, columns)):
         return _sum_over_blocks(a, b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
+
+
+# JAX would transpose a written-out product into reductions, which take ten times as long. As a
+# primitive, its transposes are products again.
+_product_p = Primitive("jaxqr_product")
+mlir.register_lowering(_product_p, mlir.lower_fun(_summed, multiple_results=False))
+
+
+@_product_p.def_abstract_eval
+def _product_type(a: ShapedArray, b: ShapedArray, axis_a: int, axis_b: int) -> ShapedArray:
+    return a.update(shape=(a.shape[1 - axis_a], b.shape[1 - axis_b], *a.shape[2:]), weak_type=False)
+
+
+def _a_bar(c: Array, a: Any, b: Array, axis_a: int, axis_b: int) -> Array:
+    return _contract(c, b, 1, 1 - axis_b) if axis_a else _contract(b, c, 1 - axis_b, 1)
+
+
+def _b_bar(c: Array, a: Array, b: Any, axis_a: int, axis_b: int) -> Array:
+    return _contract(c, a, 0, 1 - axis_a) if axis_b else _contract(a, c, 1 - axis_a, 0)
+
+
+ad.defbilinear(_product_p, _a_bar, _b_bar)
+
+
+def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+    if a.ndim == 2 or (a.shape[2:], a.dtype) != (b.shape[2:], b.dtype):
+        return _summed(a, b, axis_a, axis_b)
+    return _product_p.bind(a, b, axis_a=axis_a, axis_b=axis_b)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -26,6 +26,13 @@ class Shards:
             return x
         return lax.pmax(jnp.where(jnp.isnan(x), jnp.inf, x), self.axis_name)  # it may drop a NaN
 
+    def min(self, x: Array) -> Array:
+        return x if self.axis_name is None else lax.pmin(x, self.axis_name)
+
+    def first_row(self, rows: int) -> Array | int:
+        """The number of rows on earlier devices, if each has so many."""
+        return 0 if self.axis_name is None else lax.axis_index(self.axis_name) * rows
+
     def stack(self, x: Array) -> Array:
         """The rows of ``x`` from all devices, in order."""
         return x if self.axis_name is None else lax.all_gather(x, self.axis_name, tiled=True)

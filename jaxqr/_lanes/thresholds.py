@@ -58,9 +58,9 @@ PERMUTED_BY_MASKS = 16
 # A large product of this rank or less is written out too: it is bound by memory, not arithmetic.
 LOW_RANK = 3
 
-# A batch of Hermitian matrices up to this order is diagonalised by Jacobi rotations, written out
-# entry by entry. The program grows with the cube of the order.
-JACOBI_ORDER = 4
+# Up to this order a Hermitian matrix is diagonalised by Jacobi rotations, which keep the small
+# eigenvalues of a graded one. Beyond it they take several times as long as the QR algorithm.
+JACOBI_ORDER = 8
 
 # Up to this many columns, Jacobi rotations find the SVD faster than Golub-Kahan steps.
 JACOBI_COLUMNS = 16

@@ -1,13 +1,13 @@
 """The public eigenvalue and singular value functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._spectral import problems
+from jaxqr._spectral import functions, problems
 from jaxqr._spectral.iteration import SHIFTS
 from jaxqr._transform import arguments
 from jaxqr._transform.operation import Operation
@@ -17,6 +17,11 @@ class SVDResult(NamedTuple):
     U: Array
     S: Array
     Vh: Array
+
+
+class PolarResult(NamedTuple):
+    U: Array
+    P: Array
 
 
 class HessenbergResult(NamedTuple):
@@ -48,11 +53,35 @@ def svd(a: ArrayLike) -> SVDResult:
     are orthonormal at any rank. In each pair of singular vectors the shorter one (the right one, if
     A is square) has its largest entry real and positive.
 
-    >>> import jax.numpy as jnp, jaxqr
+    At repeated or zero singular values, a matrix rebuilt from the factors has a finite but wrong
+    derivative, and so has a Hessian of S. Write U f(S) Vh with `polar` and `matrix_function`, as
+    below, and a truncation as A Vₖ Vₖᴴ.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> print(jaxqr.svd(jnp.array([[0.0, 2.0], [3.0, 0.0]])).S)
     [3. 2.]
+    >>> def clipped(t):
+    ...     U, P = jaxqr.polar(jnp.array([[1, t], [t, 1]]))
+    ...     return U @ jaxqr.matrix_function(lambda s: jnp.clip(s, 0.9, 1.1), P)
+    >>> print(jax.jacfwd(clipped)(0.0)[0, 1].round(3))
+    1.0
     """
     return SVDResult(*arguments.call(problems.svd, {"a": arguments.matrix("a", a)}))
+
+
+def polar(a: ArrayLike) -> PolarResult:
+    """A = U P for ``a`` of shape (..., m, n), as `scipy.linalg.polar`.
+
+    U is the nearest matrix to A with orthonormal columns, or rows if A is wide. P = (AᴴA)^½ has
+    shape (..., n, n). At full rank both have true derivatives of every order, repeated singular
+    values included. At deficient rank U is not unique, and its derivative may be huge.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> U, P = jaxqr.polar(jnp.array([[0.0, -3.0], [2.0, 0.0]]))
+    >>> print(P.diagonal(), U[1, 0])
+    [2. 3.] 1.0
+    """
+    return PolarResult(*arguments.call(functions.polar, {"a": arguments.matrix("a", a)}))
 
 
 def hessenberg(a: ArrayLike) -> HessenbergResult:
@@ -94,9 +123,16 @@ def eig(a: ArrayLike) -> EigResult:
     Each column of V has unit length and its largest entry real and positive. For real A, conjugate
     pairs are adjacent, the one above the real axis first.
 
-    >>> import jax.numpy as jnp, jaxqr
+    At repeated eigenvalues, a matrix rebuilt as V f(λ) V⁻¹ has a finite but wrong derivative, and
+    so has a Hessian of λ. Use `matrix_function` if A is Hermitian, and otherwise a formula in A
+    itself, such as `jax.scipy.linalg.expm`.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> print(jaxqr.eig(jnp.array([[0.0, -1.0], [1.0, 0.0]])).eigenvalues.imag)
     [ 1. -1.]
+    >>> flow = lambda t: jax.scipy.linalg.expm(jnp.array([[0, t], [0, 0]]))
+    >>> print(jax.jacfwd(flow)(0.0)[0, 1])
+    1.0
     """
     return EigResult(*_eigen(problems.eig, a, 0, 1))
 
@@ -116,10 +152,16 @@ def eigh(a: ArrayLike) -> EigResult:
 
     V is unitary, and the largest entry of each column is real and positive.
 
-    >>> import jax.numpy as jnp, jaxqr
+    At repeated eigenvalues, a matrix rebuilt as V f(λ) Vᴴ has a finite but wrong derivative, and
+    so has a Hessian of λ. Use `matrix_function`.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> values, vectors = jaxqr.eigh(jnp.array([[2.0, 1.0], [1.0, 2.0]]))
     >>> print(jnp.array_str(values, precision=3))
     [1. 3.]
+    >>> log = lambda t: jaxqr.matrix_function(jnp.log, jnp.array([[2, t], [t, 2]]))
+    >>> print(jax.jacfwd(log)(0.0)[0, 1])
+    0.5
     """
     return EigResult(*_eigen(problems.eigh, a, 0, 1))
 
@@ -127,11 +169,43 @@ def eigh(a: ArrayLike) -> EigResult:
 def eigvalsh(a: ArrayLike) -> Array:
     """The eigenvalues of `eigh`, without the work for the vectors.
 
-    >>> import jax.numpy as jnp, jaxqr
+    At repeated eigenvalues, the Hessian of a sum Σ f(λ) is finite but wrong. Take the trace of
+    `matrix_function` instead.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> print(jnp.array_str(jaxqr.eigvalsh(jnp.array([[2.0, 1.0], [1.0, 2.0]])), precision=3))
     [1. 3.]
+    >>> total = lambda t: jaxqr.matrix_function(jnp.exp, jnp.array([[0, t], [t, 0]])).trace()
+    >>> print(jax.hessian(total)(0.0))
+    2.0
     """
     return _eigen(problems.eigvalsh, a, 0)[0]
+
+
+def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
+    """V diag(f(λ)) Vᴴ, where (A + Aᴴ)/2 = V diag(λ) Vᴴ and ``a`` has shape (..., n, n).
+
+    Unlike the same product built from `eigh`, it has true derivatives of every order at repeated
+    eigenvalues. That of order k takes memory for nᵏ⁺¹ numbers.
+
+    Args:
+        f: A JAX function from one real number to a real or complex one, which JAX can differentiate
+            in forward mode. Values that it closes over get derivatives too. Outside `jax.jit` each
+            new function object is compiled anew, as in `jax.lax.scan`.
+        a: Only its Hermitian part is read.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
+    >>> root = lambda t: jaxqr.matrix_function(jnp.sqrt, jnp.array([[4, t], [t, 4]]))
+    >>> print(jnp.array_str(jax.jacfwd(root)(0.0)[0], precision=3))
+    [0.   0.25]
+    """
+    a = arguments.square("a", a)
+    jaxpr, constants = arguments.scalar_function(
+        "f", f, np.finfo(arguments.working_dtype([a])).dtype
+    )
+    return arguments.call(
+        functions.matrix_function, {"a": a}, shared={"constants": constants}, f=jaxpr
+    )
 
 
 def qr_iteration(

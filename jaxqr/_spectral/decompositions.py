@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import nan_unless, select
-from jaxqr._lanes.indexing import adjoint, diagonal, with_diagonal
+from jaxqr._lanes.indexing import diagonal, hermitian_part, with_diagonal
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import (
@@ -66,7 +66,7 @@ def _unbalanced(v: Array, e: Array) -> Array:
 
 
 def balanced_eig(a: Array, vectors: bool = True, scale: Array | bool = True) -> tuple[Array, ...]:
-    """The eigenvalues; with ``vectors`` also those, and the size of the balanced matrix."""
+    """The eigenvalues, and with ``vectors`` those too."""
     b, scales, place = balance(a, scale)
     b, e, finite = prepare(b)
     t, z, converged = hessenberg_to_schur(*reduce_to_hessenberg(b, vectors))
@@ -80,8 +80,7 @@ def balanced_eig(a: Array, vectors: bool = True, scale: Array | bool = True) -> 
     if not jnp.iscomplexobj(a):  # make real and conjugate vectors exactly so
         v = jnp.where(values.imag < 0, jnp.roll(v, 1, axis=1).conj(), v)
         v = jnp.where(values.imag == 0, v.real, v)
-    size = scaled(largest(column_sizes(b)), e)
-    return nan_unless(finite & converged, (scaled(values, e), normalized(v, core=2), size))
+    return nan_unless(finite & converged, (scaled(values, e), normalized(v, core=2)))
 
 
 def eig(a: Array) -> tuple[Array, ...]:
@@ -94,27 +93,36 @@ def eig(a: Array) -> tuple[Array, ...]:
 
     def attempt(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         first, pending, best = state
-        values, v, size = balanced_eig(a, True, scale=first)
+        values, v = balanced_eig(a, True, scale=first)
         residual = one_norm(matmul(unit.astype(v.dtype), v) - v * scaled(values, -e))
         spoiled = residual > 8 * n * eps(a) * one_norm(unit) * one_norm(v)
-        return jnp.bool(False), first & spoiled, select(pending, (values, v, size), best)
+        return jnp.bool(False), first & spoiled, select(pending, (values, v), best)
 
     v = a.astype(jnp.promote_types(a.dtype, jnp.complex64))
-    start = jnp.bool(True), jnp.ones(a.shape[2:], bool), (v[0], v, v[0, 0].real)
+    start = jnp.bool(True), jnp.ones(a.shape[2:], bool), (v[0], v)
     return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
 
 
-def _diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
-    if a.ndim > 2 and 1 < len(a) <= thresholds.JACOBI_ORDER:
-        return jacobi_eigh.diagonalize(a, vectors)
-    h, q = reduce_to_hessenberg(a, vectors)
+def _by_qr_algorithm(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    """The large rows go first: only then does a graded matrix keep its small eigenvalues."""
+    place = places(-column_sizes(a))
+    h, q = reduce_to_hessenberg(unpermute(unpermute(a, place), place, 1), vectors)
     values, v, converged = diagonalize_tridiagonal(diagonal(h).real, diagonal(h, -1).real, q)
+    return values, permute(v, place) if vectors else v, converged
+
+
+def _diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    n = len(a)
+    if a.ndim > 2 and 1 < n <= thresholds.UNROLLED_STEPS:
+        return jacobi_eigh.entry_by_entry(a, vectors)
+    method = jacobi_eigh.in_rounds if 1 < n <= thresholds.JACOBI_ORDER else _by_qr_algorithm
+    values, v, converged = method(a, vectors)
     place = places(values)
     return unpermute(values, place), unpermute(v, place, 1), converged
 
 
 def eigh(a: Array, vectors: bool = True) -> tuple[Array, ...]:
     a, e, finite = prepare(a)
-    values, v, converged = _diagonalize((a + adjoint(a)) / 2, vectors)
+    values, v, converged = _diagonalize(hermitian_part(a), vectors)
     results = (scaled(values, e), standard_phases(v)[0]) if vectors else (scaled(values, e),)
     return nan_unless(finite & converged, results)

@@ -1,7 +1,8 @@
 """Derivatives of the spectral factorizations, written from their results. E is the tangent of A.
 
-Where two eigenvalues or singular values coincide, the rules drop the one term that divides by their
-gap. Whatever does not depend on the choice of basis between them keeps its true first derivative.
+Where the gap between two eigenvalues or singular values is within their `uncertainty`, the rules
+drop the one term that divides by it. Whatever does not depend on the choice of basis between them
+keeps its true first derivative.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from jaxqr._lanes.indexing import (
     adjoint,
     diagonal,
     eye,
+    hermitian_part,
     index,
     pad,
     put,
@@ -24,50 +26,55 @@ from jaxqr._lanes.indexing import (
     tril,
     with_diagonal,
 )
-from jaxqr._lanes.products import inner, matmul, matvec
-from jaxqr._lanes.scaling import column_sizes, eps, exponent, magnitude, scaled, unit_exponent
-from jaxqr._lanes.sums import largest, total
-from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._lanes.products import inner, matmul, matvec, outer
+from jaxqr._lanes.rounding import reciprocal, uncertainty
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    exponent,
+    magnitude,
+    scaled,
+    squared_lengths,
+    unit_exponent,
+)
+from jaxqr._lanes.sums import total
+from jaxqr._lanes.triangular import invert_triangular, solve_triangular
 from jaxqr._qr.householder import triangularize
 from jaxqr._spectral import blocks
 from jaxqr._spectral.conventions import phase_drift
+from jaxqr._spectral.eigenvectors import triangular_eigenvectors
 
 Arrays = Sequence[Array]
 
 
-def _unresolved(gaps: Array, size: Array | float) -> Array:
-    """Where a gap is only the rounding error of a matrix of norm ``size``."""
-    return magnitude(gaps) <= 4 * max(len(gaps), 2) * eps(gaps) * size
-
-
-def _reciprocal(gaps: Array, size: Array | float) -> Array:
-    """1 / gaps, and zero where they are `_unresolved`."""
-    cluster = _unresolved(gaps, size)
-    return jnp.where(cluster, 0, 1 / jnp.where(cluster, 1, gaps))
+def _over_gaps(values: Array, noise: Array) -> Array:
+    """Fᵢⱼ = 1 / (λⱼ − λᵢ)."""
+    return reciprocal(values - values[:, None], noise + noise[:, None])
 
 
 def svd_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     """With C = Uᴴ E V, Uᴴ dU ± Vᴴ dV = (C ± Cᴴ) / (sⱼ ∓ sᵢ)."""
-    u, s, v, da = results[0], results[1], adjoint(results[2]), tangents[0]
+    (a,), u, s, v, (da,) = args, results[0], results[1], adjoint(results[2]), tangents
     if len(u) < len(v):
-        dv, ds, duh = svd_jvp(args, [v, s, adjoint(u)], [adjoint(da)])
+        dv, ds, duh = svd_jvp([adjoint(a)], [v, s, adjoint(u)], [adjoint(da)])
         return adjoint(duh), ds, adjoint(dv)
-    moved = matmul(da, v)
+    stretch = jnp.sqrt(squared_lengths(v) / squared_lengths(u))  # 1, but for rounding
+    noise, moved = uncertainty(a, u, v, u * (s * stretch)), matmul(da, v)
     c = inner(u, moved)
-    together = (c + adjoint(c)) / 2 * _reciprocal(s - s[:, None], s[0])
-    apart = (c - adjoint(c)) / 4 * _reciprocal(s / 2 + s[:, None] / 2, s[0])
+    together = hermitian_part(c) * _over_gaps(s, noise)
+    apart = (c - adjoint(c)) / 4 * reciprocal(s / 2 + s[:, None] / 2, (noise + noise[:, None]) / 2)
     du, dv = matmul(u, together + apart), matmul(v, together - apart)
     if len(u) > len(v):
-        du += (moved - matmul(u, c)) * _reciprocal(s, s[0])
+        du += (moved - matmul(u, c)) * reciprocal(s, noise)
     drift = phase_drift(v, dv)
     return du + u * drift, diagonal(c).real, adjoint(dv + v * drift)
 
 
 def eigh_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
-    """With C = Vᴴ E V and Fᵢⱼ = 1 / (λⱼ − λᵢ): dλ = diag(C) and dV = V (F ∘ C)."""
-    (values, v), (da,) = results, tangents
-    c = inner(v, matmul((da + adjoint(da)) / 2, v))
-    dv = matmul(v, c * _reciprocal(values - values[:, None], largest(abs(values))))
+    """With C = Vᴴ E V: dλ = diag(C) and dV = V (F ∘ C)."""
+    (a,), (values, v), (da,) = args, results, tangents
+    c = inner(v, matmul(da, v))
+    noise = uncertainty(hermitian_part(a), v, v, v * values)
+    dv = matmul(v, hermitian_part(c) * _over_gaps(values, noise))
     return diagonal(c).real, dv + v * phase_drift(v, dv)
 
 
@@ -87,9 +94,11 @@ def _inverse_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
 
 def eig_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     """As `eigh_jvp` with C = V⁻¹ E V, less the part of each dv that would change its length."""
-    (values, v, size), (da,) = results, tangents
-    c = matmul(_inverse(v), matmul(da.astype(v.dtype), v))
-    dv = matmul(v, c * _reciprocal(values - values[:, None], size))
+    (a,), (values, v), (da,) = args, results, tangents
+    w = _inverse(v)
+    c = matmul(w, matmul(da.astype(v.dtype), v))
+    noise = uncertainty(a.astype(v.dtype), adjoint(w), v, v * values)
+    dv = matmul(v, c * _over_gaps(values, noise))
     return diagonal(c), dv + v * (phase_drift(v, dv) - total((v.conj() * dv).real, core=2))
 
 
@@ -111,7 +120,9 @@ def hessenberg_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     q, n = results[1], len(h)
     if n == 1:
         return tangents[0], jnp.zeros_like(q)
-    inverse = _reciprocal(diagonal(h, -1).real, 2)
+    # An entry of the subdiagonal is the length of a vector, so it collects n rounding errors.
+    noise = n**0.5 * uncertainty(scaled(args[0], -e), q[:, 1:], q[:, :-1], matmul(q, h[:, :-1]))
+    inverse = reciprocal(diagonal(h, -1).real, noise)
 
     def step(lower: Array, j: Array) -> tuple[Array, None]:
         rest = take(c, j, 1) + matvec(h, take(lower, j, 1)) - matvec(lower, take(h, j, 1))
@@ -139,6 +150,15 @@ def _solve_lower(t: Array, c: Array, unknown: Array) -> Array:
     return lax.scan(step, jnp.zeros_like(c), steps(len(t)))[0]
 
 
+def _eigenvalue_noise(a: Array, t: Array, z: Array) -> Array:
+    """The `uncertainty` of each eigenvalue, from a Schur form."""
+    t, z = blocks.to_complex(*lax.stop_gradient((t, z)))
+    x = triangular_eigenvectors(t)
+    left, right = outer(z, invert_triangular(x)), matmul(z, x)
+    noise = uncertainty(a.astype(z.dtype), left, right, right * diagonal(t))
+    return jnp.where(jnp.isfinite(noise), noise, 0)  # a defective matrix may have no left vectors
+
+
 def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     """dT must vanish below the blocks, which is a Sylvester equation for that part of Ω."""
     t, c, e = _in_basis(results, tangents[0])
@@ -146,9 +166,10 @@ def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     if n == 1:
         return scaled(c, e), jnp.zeros_like(z)
     p, values = blocks.Pair.along_diagonal(t), blocks.eigenvalues(t)
+    noise = _eigenvalue_noise(scaled(args[0], -e), t, z)
     subdiagonal = index(t, 0) == index(t, 1) + 1
     below = (index(t, 0) > index(t, 1)) & ~(subdiagonal & pad(p.c != 0, 0, 1))
-    cluster = _unresolved(values - values[:, None], 2)
+    cluster = magnitude(values - values[:, None]) <= noise + noise[:, None]
     if jnp.iscomplexobj(t):
         lower = _solve_lower(t, c, below & ~cluster)
     else:
@@ -159,9 +180,10 @@ def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
         lower = blocks.similar(g.inverse, tops, lower).real
         # Each block also turns in its own plane, to keep its diagonal entries equal.
         drift = diagonal(_turned(t, c, lower - adjoint(lower)))
-        angle = jnp.where(tops, (drift[1:] - drift[:-1]) / 2 * _reciprocal(p.b + p.c, 2), 0)
+        rate = reciprocal(p.b + p.c, noise[1:] + noise[:-1])
+        angle = jnp.where(tops, (drift[1:] - drift[:-1]) / 2 * rate, 0)
         lower += jnp.where(subdiagonal, pad(angle, 0, 1), 0)
-        cluster |= _unresolved(values.conj() - values[:, None], 2)
+        cluster |= magnitude(values.conj() - values[:, None]) <= noise + noise[:, None]
     omega = lower - adjoint(lower)
     omega = with_diagonal(omega, phase_drift(z, matmul(z, omega)))
     return scaled(jnp.where(below & ~cluster, 0, _turned(t, c, omega)), e), matmul(z, omega)

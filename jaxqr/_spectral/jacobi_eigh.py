@@ -1,4 +1,8 @@
-"""Jacobi's method, for batches of very small Hermitian matrices."""
+"""Jacobi's method for small Hermitian matrices.
+
+It finds every eigenvalue of a positive definite D C D with an error of κ(C)·eps relative to
+itself, whatever the diagonal D is (Demmel and Veselić, 1992).
+"""
 
 import functools
 import itertools
@@ -9,7 +13,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import eye
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, transpose, with_diagonal
 from jaxqr._lanes.scaling import (
     eps,
     exponent,
@@ -19,7 +23,9 @@ from jaxqr._lanes.scaling import (
     power_of_two,
     tiny,
 )
+from jaxqr._lanes.sums import largest
 from jaxqr._qr.rotations import Rotation
+from jaxqr._spectral.jacobi_svd import next_seats
 
 # Convergence is quadratic, so a handful of sweeps is usual.
 _MAX_SWEEPS = 40
@@ -33,34 +39,77 @@ def _tangent(alpha: Array, beta: Array, gamma: Array) -> Array:
     return phase(half_gap) * size / nonzero(abs(half_gap) + jnp.sqrt(half_gap**2 + size**2))
 
 
-def diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
-    """Ascending eigenvalues of a Hermitian matrix, its eigenvectors, and which lanes converged.
+def _annihilate(alpha: Array, beta: Array, gamma: Array) -> tuple[Rotation, Array]:
+    """The rotation that diagonalises that block, and what it moves from α to β."""
+    t = stored(_tangent(alpha, beta, gamma))
+    cosine = stored(1 / jnp.sqrt(1 + t * t))
+    return Rotation(cosine, stored(-cosine * t * phase(gamma))), t * abs(gamma)
 
-    Every entry is an array of its own, so no step needs a mask or a slice.
+
+def _is_large(alpha: Array, beta: Array, gamma: Array) -> Array:
+    return magnitude(gamma) > eps(gamma) * jnp.minimum(abs(alpha), abs(beta)) + 4 * tiny(gamma)
+
+
+def in_rounds(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    """The eigenvalues in no order, the eigenvectors, and which lanes converged.
+
+    In each round the first half of the rows faces the second, and then all but one move on a seat.
+    An odd order gets a zero row, which no rotation touches.
+    """
+    n = len(a)
+    half, spare = (n + 1) // 2, n % 2
+
+    def reseated(p: Array, q: Array) -> Array:
+        seats = [p, q] if half == 1 else next_seats([p, q, p[:0]], jnp.concatenate)
+        return jnp.concatenate(seats)
+
+    def turned(g: Rotation, x: Array) -> Array:
+        return stored(reseated(*Rotation(g.c[:, None], g.s[:, None])(x[:half], x[half:])))
+
+    def sweep(state: Any) -> Any:
+        count, pending, *matrix = state
+
+        def play(_: Array, matrix: list[Array]) -> list[Array]:
+            d, off, vt = matrix  # ``off`` is transposed too
+            g, moved = _annihilate(d[:half], d[half:], jnp.where(pending, diagonal(off, -half), 0))
+            off = jnp.where(index(off, 0) % half == index(off, 1) % half, 0, off)
+            d = reseated(d[:half] - moved, d[half:] + moved)
+            return [d, turned(g, adjoint(turned(g, off))), turned(g, vt)]
+
+        d, off, vt = lax.fori_loop(0, 2 * half - 1, play, matrix)
+        large = largest(largest(_is_large(d[:, None], d, off), core=2))
+        return count + 1, pending & large, d, off, vt
+
+    a = pad(pad(a, 0, spare), 0, spare, 1)
+    matrix = diagonal(a).real, with_diagonal(transpose(a), 0), eye(len(a), n * vectors, a)
+    start = jnp.int32(0), jnp.ones(a.shape[2:], bool), *matrix
+    _, pending, d, _, vt = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[1].any(), sweep, start)
+    return d[:n], transpose(vt[:n]), ~pending
+
+
+def entry_by_entry(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    """As `in_rounds`, with ascending eigenvalues, for batches of the smallest matrices.
+
+    Every entry is an array of its own, so no step needs a mask or a slice. The program grows with
+    the cube of the order.
     """
     n = len(a)
     pairs = list(itertools.combinations(range(n), 2))
-
-    def is_large(d: list[Array], upper: dict[tuple[int, int], Array], p: int, q: int) -> Array:
-        smaller = jnp.minimum(abs(d[p]), abs(d[q]))
-        return magnitude(upper[p, q]) > eps(a) * smaller + tiny(a) / eps(a)
 
     def sweep(state: Any) -> Any:
         count, pending, d, upper, v = state
         for p, q in pairs:
             gamma = jnp.where(pending, upper[p, q], 0)
-            t = stored(_tangent(d[p], d[q], gamma))
-            cosine = stored(1 / jnp.sqrt(1 + t * t))
-            g = Rotation(cosine, stored(-cosine * t * phase(gamma)))
-            d[p], d[q] = d[p] - t * abs(gamma), d[q] + t * abs(gamma)
+            g, moved = _annihilate(d[p], d[q], gamma)
+            d[p], d[q] = d[p] - moved, d[q] + moved
             v[p], v[q] = g(v[p], v[q])
             upper[p, q] = jnp.zeros_like(gamma)
             for i in set(range(n)) - {p, q}:
                 row = g(*(upper[i, j] if i < j else upper[j, i].conj() for j in (p, q)))
                 for j, x in zip((p, q), row, strict=True):
                     upper[min(i, j), max(i, j)] = x if i < j else x.conj()
-        pending &= functools.reduce(jnp.logical_or, (is_large(d, upper, *pq) for pq in pairs))
-        return count + 1, pending, d, upper, v
+        large = (_is_large(d[p], d[q], upper[p, q]) for p, q in pairs)
+        return count + 1, pending & functools.reduce(jnp.logical_or, large), d, upper, v
 
     start = (
         jnp.int32(0),

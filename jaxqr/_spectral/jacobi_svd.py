@@ -22,26 +22,26 @@ from jaxqr._lanes.sums import largest, sum_of_products
 _MAX_SWEEPS = 40
 
 
-def _next_seats(seats: list[Any], join: Callable[..., Any]) -> list[Any]:
+def next_seats(seats: list[Any], join: Callable[..., Any]) -> list[Any]:
     """A round-robin tournament: the rows ``p`` have faced ``q``, and now all move on by a seat."""
     p, q, resting = seats
     if len(resting) and len(p) == 1:
         return [resting, p, q]
     if len(resting):
-        return _seated(join([resting, p[:-1], q[1:], p[-1:], q[:1]]))
-    return _seated(join([p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]))  # the first row stays put
+        return seated(join([resting, p[:-1], q[1:], p[-1:], q[:1]]))
+    return seated(join([p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]))  # the first row stays put
 
 
-def _seated(rows: Any) -> list[Any]:
+def seated(rows: Any) -> list[Any]:
     half = len(rows) // 2
     return [rows[:half], rows[half : 2 * half], rows[2 * half :]]
 
 
 def _relative_sizes(sizes: Array) -> Array:
     """For each round and pair, the sizes of its two rows over the larger of them."""
-    seats, rounds = _seated(np.arange(len(sizes))), []
+    seats, rounds = seated(np.arange(len(sizes))), []
     for _ in range((len(sizes) - 1) | 1):
-        seats = _next_seats(seats, np.concatenate)
+        seats = next_seats(seats, np.concatenate)
         rounds.append(seats[:2])
     pairs = sizes[np.array(rounds)]
     larger = jnp.maximum(pairs[:, :1], pairs[:, 1:])
@@ -82,7 +82,7 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
         count, seats, active = state
 
         def play(state: tuple[Any, Array], sizes: Array) -> tuple[tuple[Any, Array], None]:
-            p, q, resting = _next_seats(state[0], lambda parts: stored(jnp.concatenate(parts)))
+            p, q, resting = next_seats(state[0], lambda parts: stored(jnp.concatenate(parts)))
             p, q, large = _rotate(p, q, stored(sizes), active)
             return ([p, q, resting], state[1] | large), None
 
@@ -90,7 +90,7 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
         (seats, moved), _ = lax.scan(play, (seats, still), schedule)
         return count + 1, seats, largest(moved)
 
-    start = jnp.int32(0), _seated(rows), jnp.ones(sizes.shape[1:], bool)
+    start = jnp.int32(0), seated(rows), jnp.ones(sizes.shape[1:], bool)
     _, seats, active = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(), sweep, start)
     return jnp.concatenate(seats), active
 

@@ -24,7 +24,7 @@ def _svd_outline(a: Array) -> Sequence[Array]:
 
 
 def _eig_outline(a: Array) -> Sequence[Array]:
-    return _complex(a).diagonal(), _complex(a), a.real.sum()
+    return _complex(a).diagonal(), _complex(a)
 
 
 def _iteration_outline(a: Array, *limits: Any, **options: Any) -> Sequence[Array]:

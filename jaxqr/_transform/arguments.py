@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr._transform.placement import without_variance
 from jaxqr._transform.primitive import numpy_semantics
 
 Result = TypeVar("Result")
@@ -111,6 +112,27 @@ def _result_dtype(arrays: list[Array]) -> np.dtype:
     return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
 
 
+def working_dtype(arrays: list[Array]) -> np.dtype:
+    """Half precision is computed in single."""
+    dtype = _result_dtype(arrays)
+    return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
+
+
+def scalar_function(name: str, f: Any, dtype: np.dtype) -> tuple[Any, list[Any]]:
+    """The jaxpr of an elementwise function, and the values that it closes over."""
+    if not callable(f):
+        raise TypeError(f"`{name}` got a {type(f).__name__}. Pass a function, such as jnp.exp.")
+    number = jax.ShapeDtypeStruct((), dtype)
+    traced, result = without_variance(lambda: jax.make_jaxpr(f, return_shape=True)(number))
+    if getattr(result, "shape", None) != ():
+        got = f"shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
+        raise ValueError(
+            f"`{name}` returned {got} for one number. Pass an elementwise function; "
+            f"to give each matrix its own parameters, use jax.vmap."
+        )
+    return traced.jaxpr, list(traced.consts)
+
+
 def _over_batch(
     function: Callable[..., Result], operands: dict[str, tuple[Array | None, int]]
 ) -> Result:
@@ -143,16 +165,15 @@ def _call(
     ranks: tuple[tuple[str, int], ...],
     matrices: list[Array],
     reals: list[Array | None],
+    shared: dict[str, Any],
 ) -> Result:
-    dtype = _result_dtype(matrices)
-    narrow = dtype.itemsize < 4
-    working = np.dtype(np.float32) if narrow else dtype
+    dtype, working = _result_dtype(matrices), working_dtype(matrices)
     values: list[Array | None] = [x.astype(working) for x in matrices]
     values += [None if x is None else x.astype(jnp.finfo(working).dtype) for x in reals]
     operands = {name: (x, rank) for (name, rank), x in zip(ranks, values, strict=True)}
     with numpy_semantics():
-        result = _over_batch(functools.partial(function, **dict(options)), operands)
-    if narrow:
+        result = _over_batch(functools.partial(function, **dict(options), **shared), operands)
+    if dtype != working:
         return jax.tree.map(lambda y: y.astype(dtype) if y.dtype == working else y, result)
     return result
 
@@ -161,13 +182,17 @@ def call(
     function: Callable[..., Result],
     matrices: dict[str, Array],
     reals: dict[str, Real] | None = None,
+    shared: dict[str, Any] | None = None,
     **options: Any,
 ) -> Result:
     """Compile ``function``, written for one problem in float32 or wider, for a user's arguments.
 
-    It is called as ``function(*matrices, *reals, **options)``. The matrices decide the dtype.
+    It is called as ``function(*matrices, *reals, **shared, **options)``. The matrices decide the
+    dtype. ``shared`` holds arrays that keep theirs and have no batch axes.
     """
     reals = reals or {}
     ranks = (*((name, 2) for name in matrices), *((name, x.rank) for name, x in reals.items()))
     values = [x.value for x in reals.values()]
-    return _call(function, tuple(options.items()), ranks, list(matrices.values()), values)
+    return _call(
+        function, tuple(options.items()), ranks, list(matrices.values()), values, shared or {}
+    )

@@ -26,6 +26,9 @@ class Operation:
 
     Every function below takes the same arguments: pytrees of arrays, then static options.
 
+    A kernel with the option ``order`` is a Taylor expansion in its first operand, which JAX may
+    differentiate as it is. Call it with 0: each derivative along that operand raises it by one.
+
     Attributes:
         kernel: Serves any input.
         outline: Cheap arrays with the shapes and dtypes of the results, which spare the kernel a
@@ -93,6 +96,10 @@ class _Call:
     @property
     def tiling(self) -> Tiling:
         return self.operation.tiling
+
+    def smooth(self, moving: tuple[int, ...]) -> "_Call":
+        options = tuple((k, v + (0 in moving) if k == "order" else v) for k, v in self.options)
+        return dataclasses.replace(self, options=options)
 
     def in_full(self) -> "_Call":
         """The call that gives all that the rule reads."""

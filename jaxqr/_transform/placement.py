@@ -1,12 +1,12 @@
 """How the type of a result follows from the placement of the operands on devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
 def batch_spec(operands: Sequence[ShapedArray], ndim: int) -> tuple[Any, ...]:
@@ -45,3 +45,23 @@ def placed_alike(operands: Sequence[Array]) -> list[Array]:
         return lax.pcast(x, missing, to="varying") if missing else x
 
     return [place(x) for x in operands]
+
+
+def without_variance(trace: Callable[[], Any]) -> Any:
+    """``trace()``, with no record of what varies over a mesh: kernels keep none either."""
+    mesh, found = jax.sharding.get_abstract_mesh(), []
+    manual = set(mesh.manual_axes)
+    if not manual:
+        return trace()
+
+    def record() -> None:
+        found.append(trace())
+
+    # Only entering a `jax.shard_map` turns that record off, so leave this one and enter it again.
+    with jax.sharding.use_abstract_mesh(
+        mesh.update_axis_types(dict.fromkeys(manual, AxisType.Auto))
+    ):
+        jax.eval_shape(
+            jax.shard_map(record, in_specs=(), out_specs=None, axis_names=manual, check_vma=False)
+        )
+    return found[0]

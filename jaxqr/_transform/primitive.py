@@ -33,6 +33,9 @@ class Program(driver.Kernels, Protocol):
     def results(self, operands: Shapes) -> Shapes:
         """The shapes and dtypes that one problem gives."""
 
+    def smooth(self, moving: tuple[int, ...]) -> "Program":
+        """An equal program that JAX may differentiate along the operands at these positions."""
+
 
 @contextmanager
 def numpy_semantics() -> Iterator[None]:

@@ -29,14 +29,14 @@ class Rule(NamedTuple):
         jvp: ``jvp(args, results, tangents)`` gives the tangents of those results.
         vjp: ``vjp(args, results, cotangents)`` is its adjoint under ⟨X, Y⟩ = Re tr(XᴴY). Without
             one, JAX transposes ``jvp``.
-        smooth: Equivalent formulas for higher derivatives, if these read results that have none.
+        smooth: Gives equivalent formulas for the next derivative, if JAX cannot take it from these.
         fast: ``fast(args, results)`` gives a cheaper rule and the lanes where it holds, or None.
     """
 
     outputs: int
     jvp: Formula
     vjp: Formula | None = None
-    smooth: "Rule | None" = None
+    smooth: "Callable[[], Rule] | None" = None
     fast: "Callable[[Any, Any], tuple[Rule, Array] | None] | None" = None
 
 
@@ -63,8 +63,8 @@ class ByRule:
         adjoints = self.rule.vjp(*self._point(fixed), [c.conj() for c in cotangents])
         return [x.conj() for x in jax.tree.leaves(adjoints)]
 
-    def smooth(self) -> "ByRule":
-        return dataclasses.replace(self, rule=self.rule.smooth or self.rule)
+    def smooth(self, moving: tuple[int, ...]) -> "ByRule":
+        return dataclasses.replace(self, rule=self.rule.smooth()) if self.rule.smooth else self
 
     def fast(self, fixed: Arrays) -> tuple["ByRule", Array] | None:
         found = self.rule.fast and self.rule.fast(*self._point(fixed))
@@ -95,8 +95,8 @@ class _ByTracing:
     def backward(self, fixed: Arrays, cotangents: Arrays) -> Arrays:
         return jax.vjp(*self._body(fixed))[1](list(cotangents))[0]
 
-    def smooth(self) -> "_ByTracing":
-        return self
+    def smooth(self, moving: tuple[int, ...]) -> "_ByTracing":
+        return dataclasses.replace(self, program=self.program.smooth(moving))
 
     def fast(self, fixed: Arrays) -> None:
         return None
@@ -139,6 +139,9 @@ class _Linear:
     def results(self, operands: Shapes) -> Shapes:
         return tuple(self.outputs[i] for i in self.wanted)
 
+    def smooth(self, moving: tuple[int, ...]) -> "_Linear":
+        return dataclasses.replace(self, map=self.map.smooth(moving))
+
 
 def _replace(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
     replacements = dict(zip(positions, new, strict=True))
@@ -178,7 +181,9 @@ def by_tracing(program: Program, operands: Arrays, tangents: Sequence[Any], ndim
     moving, fixed = _nonzero(tangents), core_shapes(operands, ndim)
     inputs, outputs = tuple(fixed[i] for i in moving), program.results(fixed)
     given, wanted = tuple(range(len(inputs))), tuple(range(len(outputs)))
-    linear = _Linear(_ByTracing(program, moving), fixed, inputs, outputs, given, wanted)
+    linear = _Linear(
+        _ByTracing(program.smooth(moving), moving), fixed, inputs, outputs, given, wanted
+    )
     return _linear_p.bind(*operands, *(tangents[i] for i in moving), program=linear, ndim=ndim)
 
 
@@ -189,8 +194,7 @@ def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Linear, ndim: int)
         linear = [tangents[count + i] for i in moving]
         terms.append(_linear_p.bind(*operands[:count], *linear, program=same, ndim=ndim))
     if _nonzero(tangents[:count]):
-        smooth = dataclasses.replace(program, map=program.map.smooth())
-        terms.append(by_tracing(smooth, operands, tangents[:count], ndim))
+        terms.append(by_tracing(program, operands, tangents[:count], ndim))
     results = _linear_p.bind(*operands, program=program, ndim=ndim)
     return results, [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
