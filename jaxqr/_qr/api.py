@@ -61,11 +61,20 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: Method = "auto") -> QRRes
             suits tall matrices, and the slower "givens" and "cgs2" (Gram-Schmidt twice). "mgs" and
             "cgs", modified and classical Gram-Schmidt, lose orthogonality like eps·κ and eps·κ².
 
-    >>> import jax.numpy as jnp, jaxqr
+    At deficient rank, a matrix rebuilt as Q R has a finite but wrong derivative: it misses whatever
+    leaves the span of Q. Use A itself, or RᴴR, whose first derivative is exact; for Q Qᴴ b, use
+    `project`.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
     >>> Q, R = jaxqr.qr(jnp.array([[2.0, 1.0], [2.0, 1.0], [1.0, 5.0]]))
     >>> print(jnp.array_str(R, precision=3))
     [[3.    3.   ]
      [0.    4.243]]
+    >>> def gram(t):
+    ...     R = jaxqr.qr(jnp.array([[2, t], [0, t], [0, t]]), "r")
+    ...     return R.T @ R
+    >>> print(jax.jacfwd(gram)(0.0)[0, 1])
+    2.0
     """
     arguments.option("mode", mode, (*_MODES, "r"))
     arguments.option("method", method, get_args(Method))

@@ -1,4 +1,4 @@
-"""The derivative of A = QR, written from Q and R alone and shared by every method.
+"""The derivative of A = QR, written from its factors and shared by every method.
 
 With E the tangent of A, and E₁ and R₁ the first min(m, n) columns of E and R:
 
@@ -16,16 +16,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
 from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.rounding import uncertainty
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared, squared_lengths
 from jaxqr._lanes.shards import WHOLE, Shards
+from jaxqr._lanes.sums import largest
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._transform.rules import Rule
 
 
 class Triangle(NamedTuple):
-    """R with its columns divided by 2ᵉ, and which of its leading columns are independent."""
+    """R with its columns divided by 2ᵉ, and which of its leading columns are surely independent."""
 
     r: Array
     e: Array
@@ -39,6 +42,19 @@ class Triangle(NamedTuple):
         noise = 4 * max(k, 2) * eps(r)
         dependent = squared(diagonal(r)) <= noise**2 * squared_lengths(r[:, :k])
         return cls(r, e, ~dependent)
+
+    def checked(self, a: Array, q: Array, shards: Shards) -> "Triangle":
+        """With the small pivots accepted that are more than rounding error, as in a graded A."""
+        k, pivots = len(self.independent), abs(diagonal(lax.stop_gradient(self.r)))
+
+        def resolved() -> Array:
+            fixed = lax.stop_gradient(self)
+            z = eye(k, k, q) - matmul(fixed.inverse(), fixed.r[:, :k])  # A zⱼ = Rⱼⱼ qⱼ
+            noise = uncertainty(scaled(a[:, :k], -self.e[:k]), q, z, q * pivots, shards)
+            return self.independent | (pivots > 2 * noise)
+
+        doubtful = largest(~self.independent & (pivots > 0))
+        return self._replace(independent=repair(doubtful, resolved, self.independent))
 
     def inverse(self) -> Array:
         """R₁⁻¹ on the independent columns, and zero on the others."""
@@ -62,8 +78,8 @@ def skew_from_lower(c: Array) -> Array:
     return lower - adjoint(lower) + _imaginary_diagonal(c)
 
 
-def qr_jvp(q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array, Array]:
-    triangle, k = Triangle.of(r), len(r)
+def qr_jvp(a: Array, q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array, Array]:
+    triangle, k = Triangle.of(r).checked(a, q, shards), len(r)
     inverse = triangle.inverse()
     da = scaled(da, -triangle.e)
     projected = shards.sum(inner(q, da))
@@ -73,9 +89,11 @@ def qr_jvp(q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array
     return matmul(da[:, :k], inverse) - matmul(q, c - omega), dr
 
 
-def qr_vjp(q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOLE) -> Array:
+def qr_vjp(
+    a: Array, q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOLE
+) -> Array:
     """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
-    triangle, (k, n) = Triangle.of(r), r.shape[:2]
+    triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
     overlap = shards.sum(inner(q, q_bar))
     omega_bar = overlap - outer(r_bar, r)
@@ -85,11 +103,11 @@ def qr_vjp(q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOL
 
 
 def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array, Array]:
-    return qr_jvp(results[0], results[1], *tangents[:2])
+    return qr_jvp(args[0], results[0], results[1], *tangents[:2])
 
 
 def _vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
-    return qr_vjp(results[0], results[1], cotangents[0], cotangents[1], *args[1:2])
+    return qr_vjp(args[0], results[0], results[1], cotangents[0], cotangents[1], *args[1:2])
 
 
 # For a kernel that returns Q and R of its first argument. A second one is the `Shards` of its rows.
@@ -100,9 +118,11 @@ def rule_through(matrix: Callable[..., Array]) -> Rule:
     """The rule for a kernel that returns Q and R of ``matrix(*args)``."""
 
     def jvp(args: Any, results: Sequence[Array], tangents: Any) -> Any:
-        return _jvp((), results, [jax.jvp(matrix, args, tangents)[1]])
+        a, da = jax.jvp(matrix, args, tangents)
+        return _jvp([a], results, [da])
 
     def vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        return [x.conj() for x in jax.vjp(matrix, *args)[1](_vjp((), results, cotangents).conj())]
+        a, pull_back = jax.vjp(matrix, *args)
+        return [x.conj() for x in pull_back(_vjp([a], results, cotangents).conj())]
 
     return Rule(2, jvp, vjp)

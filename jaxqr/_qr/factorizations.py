@@ -93,12 +93,13 @@ def _pivoted(a: Array) -> tuple[Array, ...]:
 
 def _pivoted_jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array, Array]:
     q, r, order, _ = results
-    return derivatives.qr_jvp(q, r, permute(tangents[0], order, 1))
+    return derivatives.qr_jvp(permute(args[0], order, 1), q, r, permute(tangents[0], order, 1))
 
 
 def _pivoted_vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Array:
     q, r, order, _ = results
-    return unpermute(derivatives.qr_vjp(q, r, cotangents[0], cotangents[1]), order, 1)
+    a_bar = derivatives.qr_vjp(permute(args[0], order, 1), q, r, cotangents[0], cotangents[1])
+    return unpermute(a_bar, order, 1)
 
 
 def _full_rank(r: Array) -> Attempt:

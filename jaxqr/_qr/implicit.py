@@ -50,7 +50,7 @@ def _lu(v: Array, t: Array, sign: Array) -> tuple[Array, Array, Array, Array]:
 def _jvp(args: Any, results: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, ...]:
     r, v, t, sign, _ = results
     q, u, u_inverse, v_inverse = _lu(v, t, sign)
-    dq, dr = derivatives.qr_jvp(q, r, tangents[0])
+    dq, dr = derivatives.qr_jvp(args[0], q, r, tangents[0])
     y = matmul(-dq * sign, u_inverse)
     x = triu(matmul(v_inverse, y[: len(r)]))
     dv = y - matmul(v, x)
@@ -66,7 +66,7 @@ def _vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Ar
     v_bar = v_bar - pad(inner(u_bar, t), 0, below)
     x_bar = triu(outer(u_bar, u) - inner(v, v_bar))
     y_bar = v_bar + pad(inner(v_inverse, x_bar), 0, below)
-    return derivatives.qr_vjp(q, r, -outer(y_bar, u_inverse) * sign, r_bar)
+    return derivatives.qr_vjp(args[0], q, r, -outer(y_bar, u_inverse) * sign, r_bar)
 
 
 def _signed(x: Array, sign: Array) -> Array:

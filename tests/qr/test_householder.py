@@ -94,6 +94,30 @@ def test_contract_at_deficient_rank(rng, shape, dtype):
     check_derivatives(defined, (a,))
 
 
+@pytest.mark.parametrize(("n",), grid([3, 100], quick=[(3,)]))
+@pytest.mark.usefixtures("unoptimised")
+def test_a_small_pivot_counts_unless_it_is_rounding_error(rng, n):
+    def slopes(function):
+        return jax.jit(lambda a, e: jax.jvp(function, (a,), (e,))[1])
+
+    def signed(a):
+        q, r = jnp.linalg.qr(a)
+        return q * jnp.sign(r.diagonal())[None], r * jnp.sign(r.diagonal())[:, None]
+
+    both = slopes(lambda a: (jaxqr.qr(a).Q, jaxqr.qr(a).R.T @ jaxqr.qr(a).R))
+    e = dense(rng, (n, n), "float32")
+    graded = np.float32(np.geomspace(1, 1e-9, n)[:, None] * (dense(rng, (n, n)) + 3 * np.eye(n)))
+    close = np.float32(matrices.conditioned(rng, (n, n), 3e4))
+    for a in (graded, close):
+        expected = np.asarray(slopes(signed)(a.astype(float), e.astype(float))[0])
+        assert np.linalg.norm(np.asarray(both(a, e)[0]) - expected) < 0.01 * np.linalg.norm(
+            expected
+        )
+    for _ in range(10):
+        a = matrices.of_rank(rng, (n, n), n // 2, "float32")
+        assert_close(both(a, e)[1], a.T @ e + e.T @ a, 1e-3)
+
+
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
 @pytest.mark.usefixtures("unoptimised")
 def test_derivatives_of_the_blocked_kernel(rng, mode):
