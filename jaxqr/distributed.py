@@ -109,7 +109,7 @@ def qr(a: ArrayLike, mode: str = "reduced", *, mesh: Mesh, axis_name: AxisName) 
 def _join(a: Array, shards: Shards, q: Array, r: Array) -> tuple[Array, Array]:
     """Q and R of all the rows from each device's own: one level of TSQR. The rule reads A."""
     top, whole = factorizations.reduced_factors(shards.stack(r))
-    return matmul(q, window(top, jax.lax.axis_index(shards.axis_name) * len(r), len(r))), whole
+    return matmul(q, window(top, shards.first_row(len(r)), len(r))), whole
 
 
 _joined = Operation(

@@ -60,19 +60,22 @@ def lstsq(
     Args:
         a: Shape (..., m, n), of any rank.
         b: A vector (m,) or columns (..., m, k).
-        rcond: A cutoff relative to the largest pivot of A (singular value, for "svd"). By default
-            the rank is decided with the columns scaled to equal length, so units do not affect it.
+        rcond: Singular values of √W A up to this times the largest are cut, as in NumPy; for
+            "pivoted", its pivots are. By default the rank is decided with the columns scaled to
+            equal length, so units do not affect it, and positive weights never lower it.
         method: "auto" takes a fast full-rank route and, if its check fails, "pivoted", a complete
-            orthogonal decomposition. "svd" is slower, and best when there is no gap in the singular
-            values at the cutoff. "qr" and "normal" (Cholesky, which loses twice the digits) give
-            NaN for a matrix that is singular to their accuracy.
-        weights: One per row, (..., m). Zeros are allowed; a negative one gives NaN.
+            orthogonal decomposition; or with an ``rcond``, the slower "svd". "qr" and "normal"
+            (Cholesky, which loses twice the digits) give NaN for a matrix that is singular to
+            their accuracy.
+        weights: One per row, (..., m); a negative one gives NaN. A row of weight zero is absent,
+            and may hold NaN or Inf.
         ridge: One number ≥ 0 per problem. Its axes, if any, are batch axes.
         refine: Improve x with residuals in twice the precision, to the last digit where κ allows.
 
     Returns:
         ``x`` of shape (..., n) or (..., n, k); ``residuals``, the sum above without the ridge term,
-        of shape (...) or (..., k); and ``rank``, which counts the ridge in and is −1 on failure.
+        of shape (...) or (..., k); and ``rank``, which counts the ridge in. It is −1 on failure,
+        unless that comes from ``b``.
 
     >>> import jax.numpy as jnp, jaxqr
     >>> a = jnp.array([[1.0, 2.0], [2.0, 4.0], [3.0, 6.0]])

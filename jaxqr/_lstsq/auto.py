@@ -1,13 +1,14 @@
-"""The fast half of method "auto". Where it fails, the driver turns to "pivoted"."""
+"""Method "auto": a fast method for full rank, and a general one for the members where it fails."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.scaling import frobenius, norm
 from jaxqr._lanes.sums import largest, least
-from jaxqr._lstsq import gram_schmidt, householder, seminormal
+from jaxqr._lstsq import gram_schmidt, householder, pivoted, seminormal, svd
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solution import Method, Solution, wide_condition
+from jaxqr._lstsq.solution import Method, RankTest, Solution, wide_condition
 
 # Unsorted, the QR of a wide matrix's adjoint spreads the rounding errors of long columns over short
 # ones. That costs digits only if both their ratio and the condition number are above this.
@@ -23,17 +24,36 @@ def fastest(m: int, n: int) -> Method:
     return gram_schmidt.solve
 
 
-def checked(method: Method) -> Method:
-    """``method``, failing also on a wide A if pivoting might find another rank or a better x."""
+def general(p: Problem, rcond: Array | None) -> Solution:
+    """An explicit cutoff is on the singular values."""
+    return (pivoted if rcond is None else svd).solve(p, rcond)
+
+
+def _checked(method: Method) -> Method:
+    """``method``, failing also where `general` might find another rank or a better x."""
 
     def solve(p: Problem, rcond: Array | None) -> Solution:
-        if not p.is_wide:
-            return method(p, rcond)
         found = method(p, None)
-        assert found.inverse is not None
-        condition, test = wide_condition(p, found.inverse, rcond)
-        graded = largest(test.scales) > _HARMLESS_FACTOR * least(test.scales)
-        safe = (condition * test.tolerance < 1) & ~(graded & (condition > _HARMLESS_FACTOR))
+        assert found.inverse is not None and found.lengths is not None
+        if p.is_wide:
+            norms = norm(p.a, core=2)
+            condition, test = wide_condition(p, found.inverse, rcond)
+            graded = largest(test.scales) > _HARMLESS_FACTOR * least(test.scales)
+            safe = (condition * test.tolerance < 1) & ~(graded & (condition > _HARMLESS_FACTOR))
+        elif rcond is None:
+            return found
+        else:
+            norms, test = found.lengths, RankTest.of(p, found.lengths, rcond)
+            condition = frobenius(test.scales[:, None] * found.inverse)
+            safe = found.rank >= 0
+        if rcond is not None:  # Frobenius norms bound the ratio of the extreme singular values
+            safe &= condition * frobenius((norms / test.scales)[:, None]) * test.tolerance < 1
         return found._replace(rank=jnp.where(safe, found.rank, -1))
 
     return solve
+
+
+def attempt(m: int, n: int) -> tuple[Method, bool]:
+    """The fast method with its checks, and whether it needs A to be scaled."""
+    method = fastest(m, n)
+    return _checked(method), method is householder.solve

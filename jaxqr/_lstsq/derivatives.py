@@ -6,6 +6,7 @@ constant rank that gives the formula of Golub and Pereyra (SIAM J. Numer. Anal. 
     dx = A⁺ (db − E x) + G⁺ (Eᴴ W r + Aᴴ dW r − dλ x) + (I − A⁺A) Eᴴ y
 
 E is the tangent of A, and G = Aᴴ W A + λ I. No square root of W or λ appears, so both may be zero.
+A truncated or a stiff fit is beyond this formula, and brings a Taylor expansion of its own.
 """
 
 import functools
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.choices import branch
 from jaxqr._lanes.indexing import pad, transpose
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import ldexp, real_inner, squared
@@ -28,6 +30,7 @@ from jaxqr._lstsq.reduction import stacked
 from jaxqr._transform.rules import Rule
 
 MakeInverse = Callable[[Problem, Array, Array, Array | None], Inverse]
+Expansion = Callable[[Problem, Fit, int], tuple[Array, Array]]
 
 
 class _Point(NamedTuple):
@@ -42,8 +45,9 @@ class _Point(NamedTuple):
 
 def _jvp(point: _Point, tangents: Any) -> tuple[Array, Array]:
     exponents, inverse, x, r, has_null_space = point
-    p, d = inverse.problem, exponents.scale(tangents[0])
-    f = d.b - matmul(d.a, x)
+    p = inverse.problem
+    d = exponents.scale(tangents[0]).without(p.absent)
+    f = d.residual(x)
     g = inner(d.a, p.weigh(r))
     d_sum = 2 * real_inner(p.weigh(r), f)
     if d.weights is not None:
@@ -80,7 +84,7 @@ def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
         weights_bar = total(transpose(by_row), core=2)
     if p.ridge is not None:
         ridge_bar = -total(real_inner(x_bar, inverse.shrinkage(x, r))) / p.shards.devices
-    return exponents.scale(Problem(a_bar, b_bar, weights_bar, ridge_bar))
+    return exponents.scale(Problem(a_bar, b_bar, weights_bar, ridge_bar, shards=p.shards))
 
 
 @jax.custom_jvp
@@ -105,7 +109,7 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _smooth_inverse(p: Problem, z: Array, rank: Array, inexact: Array | None) -> Inverse:
     """The pseudoinverse as a differentiable function of the problem, for higher derivatives."""
     if p.is_wide and p.ridge is not None:
-        fixed = lax.stop_gradient(p._replace(b=p.b[:, :0]))
+        fixed = lax.stop_gradient(p._replace(b=p.b[:, :0], absent=None))
         _, z, rank, *_ = pivoted.solve(Problem(stacked(fixed), pad(fixed.b, 0, len(z))), None)
     deficient = rank < len(z)
     return GramInverse(p, _tied(p, z, deficient), deficient, inexact)
@@ -113,7 +117,7 @@ def _smooth_inverse(p: Problem, z: Array, rank: Array, inexact: Array | None) ->
 
 def _rule(make_inverse: MakeInverse, scale_a: bool = True, has_null_space: bool = True) -> Rule:
     def evaluate(formula: Callable[..., Any], args: Any, results: Any, linear: Any) -> Any:
-        found = Fit(*results)
+        found = Fit.of(args[0], results)
         exponents, p, x, z = restored(args[0], found, scale_a)
         inverse = make_inverse(p, z, found.rank, found.inexact)
         return formula(_Point(exponents, inverse, x, inverse.residual(x), has_null_space), linear)
@@ -122,15 +126,50 @@ def _rule(make_inverse: MakeInverse, scale_a: bool = True, has_null_space: bool 
 
 
 def _at_full_rank(args: Any, results: Sequence[Array]) -> tuple[Rule, Array] | None:
-    found = Fit(*results)
+    found = Fit.of(args[0], results)
     if args[0].is_wide:
         return None
     if found.inexact is None and found.z.ndim == 2:  # alone, the general rule is as fast
         return None
     if found.inexact is None:
-        return _rule(kept_inverse, has_null_space=False), found.rank == len(found.z)
+        regular = found.rank == len(found.z)
+        regular &= True if found.special is None else ~found.special
+        return _rule(kept_inverse, has_null_space=False), regular
     # A has many rows, and a scaled copy would cost as much as the rule.
     return _rule(kept_inverse, scale_a=False, has_null_space=False), ~found.is_scaled
 
 
-LSTSQ_RULE = _rule(kept_inverse)._replace(smooth=_rule(_smooth_inverse), fast=_at_full_rank)
+def _with_special(usual: Rule, expansion: Expansion, order: int) -> Rule:
+    """``usual``, except that JAX differentiates the expansion where a fit is `Fit.special`."""
+
+    def choose(args: Any, results: Any, special: Callable[..., Any], other: Any) -> Any:
+        found = Fit.of(args[0], lax.stop_gradient(results))
+        assert found.special is not None
+        return branch(found.special, lambda: special(lambda p: expansion(p, found, order)), other)
+
+    def jvp(args: Any, results: Any, tangents: Any) -> Any:
+        def special(function: Callable[..., Any]) -> Any:
+            return jax.jvp(function, args[:1], tangents[:1])[1]
+
+        return choose(args, results, special, lambda: usual.jvp(args, results, tangents))
+
+    def vjp(args: Any, results: Any, cotangents: Any) -> Any:
+        def special(function: Callable[..., Any]) -> Any:
+            (p_bar,) = jax.vjp(function, args[0])[1](tuple(c.conj() for c in cotangents))
+            return jax.tree.map(jnp.conj, p_bar)
+
+        pull_back = usual.vjp
+        assert pull_back is not None
+        return choose(args, results, special, lambda: pull_back(args, results, cotangents))
+
+    return Rule(2, jvp, vjp)
+
+
+@functools.cache
+def lstsq_rule(expansion: Expansion | None, order: int = 1) -> Rule:
+    """The formulas from which JAX can take derivatives up to this order."""
+    rule = _rule(kept_inverse if order == 1 else _smooth_inverse)
+    if expansion is not None:
+        rule = _with_special(rule, expansion, order)
+    smooth = functools.partial(lstsq_rule, expansion, order + 1)
+    return rule._replace(smooth=smooth, fast=_at_full_rank if order == 1 else None)

@@ -83,4 +83,4 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
     resolution = 4 * noise(p) + len(system) / 8 * eps(u)
-    return at_full_rank(x, z, inverse, is_regular(p, rcond, inverse, lengths, resolution))
+    return at_full_rank(x, z, inverse, lengths, is_regular(p, rcond, inverse, lengths, resolution))

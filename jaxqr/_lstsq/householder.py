@@ -22,4 +22,5 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         r, c = jnp.split(triangle(p), [n], axis=1)
         x, z = jnp.split(solve_triangular(r, beside_identity(c)), [k], axis=1)
         inverse = z
-    return at_full_rank(x, z, inverse, is_regular(p, rcond, inverse, column_norms(p, r), noise(p)))
+    lengths = column_norms(p, r)
+    return at_full_rank(x, z, inverse, lengths, is_regular(p, rcond, inverse, lengths, noise(p)))

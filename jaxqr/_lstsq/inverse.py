@@ -80,8 +80,8 @@ class GramInverse(NamedTuple):
         return self.gram(self.problem.metric(x))
 
 
-class WideInverse(NamedTuple):
-    """The same maps for a wide matrix, from Z = G⁺ Aᴴ √W. L is the identity.
+class WholeInverse(NamedTuple):
+    """The same maps for a wide or a stiff problem, from Z = G⁺ Aᴴ √W. L is the identity.
 
     Nothing of size n by n is formed. A ridge makes G regular, with eigenvalue ``ridge`` on the
     null space of A; the maps avoid dividing rounding errors by it.
@@ -96,7 +96,8 @@ class WideInverse(NamedTuple):
         ridge = self.problem.ridge
         if ridge is None:
             return jnp.zeros(self.z.shape[2:], self.z.real.dtype)
-        return jnp.where(ridge * frobenius(self.z) ** 2 > eps(ridge), ridge, 0)
+        shrinkage = self.problem.sum_over_devices(frobenius(jnp.sqrt(ridge) * self.z) ** 2)
+        return jnp.where(shrinkage > eps(ridge), ridge, 0)
 
     def _remainder(self, h: Array) -> Array:
         """(I − A⁺A)² h. For a projector the square changes nothing but the rounding error."""
@@ -105,13 +106,13 @@ class WideInverse(NamedTuple):
         return h
 
     def gram(self, g: Array) -> Array:
-        x = matmul(self.z, inner(self.z, g))
+        x = self.problem.sum_over_devices(matmul(self.z, inner(self.z, g)))
         if self.problem.ridge is None:
             return x
         return jnp.where(self._ridge > 0, x + self._remainder(g) / nonzero(self._ridge), x)
 
     def solve(self, f: Array) -> Array:
-        return matmul(self.z, self.problem.whiten(f))
+        return self.problem.sum_over_devices(matmul(self.z, self.problem.whiten(f)))
 
     def solve_adjoint(self, g: Array, gram: Array | None = None) -> Array:
         return self.problem.whiten(inner(self.z, g))
@@ -134,10 +135,10 @@ class WideInverse(NamedTuple):
         return jnp.where(self._ridge > 0, self.solve(r) / nonzero(self._ridge), unregularised)
 
 
-Inverse = GramInverse | WideInverse
+Inverse = GramInverse | WholeInverse
 
 
 def kept_inverse(problem: Problem, z: Array, rank: Array, inexact: Array | None = None) -> Inverse:
     if problem.is_wide:
-        return WideInverse(problem, z)
+        return WholeInverse(problem, z)
     return GramInverse(problem, z, rank < len(z), inexact)

@@ -25,4 +25,4 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         inverse = z
     # The Gram matrix holds the squares of the distances between columns.
     lengths, resolution = jnp.sqrt(diagonal(gram).real), noise(p) ** 0.5
-    return at_full_rank(x, z, inverse, is_regular(p, rcond, inverse, lengths, resolution))
+    return at_full_rank(x, z, inverse, lengths, is_regular(p, rcond, inverse, lengths, resolution))

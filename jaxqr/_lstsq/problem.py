@@ -2,22 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import eye
-from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.indexing import eye, transpose
+from jaxqr._lanes.products import in_whole_blocks, inner, matmul
 from jaxqr._lanes.scaling import (
     all_finite,
     column_sizes,
     exponent,
     ldexp,
+    magnitude,
     real_inner,
     scaled,
 )
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least
+from jaxqr._lanes.thresholds import is_tall
 
 
 class Problem(NamedTuple):
@@ -25,6 +28,7 @@ class Problem(NamedTuple):
 
     The caller's columns were divided by 2 to the ``exponents``, if any. The diagonal L, whose
     largest entry is 1, measures x in the caller's units. The rows may be split among devices.
+    Where ``absent`` is true, the residual is zero whatever x is.
     """
 
     a: Array
@@ -33,10 +37,55 @@ class Problem(NamedTuple):
     ridge: Array | None = None
     exponents: Array | None = None
     shards: Shards = WHOLE
+    absent: Array | None = None
 
     @property
     def is_wide(self) -> bool:
         return len(self.a) * self.shards.devices < self.a.shape[1]
+
+    @property
+    def full_rank(self) -> int:
+        return len(self.a) if self.is_wide else self.a.shape[1]
+
+    def extreme_weights(self) -> tuple[Array, Array]:
+        """The largest, and the least that is not zero."""
+        assert self.weights is not None
+        w = lax.stop_gradient(self.weights)
+        heaviest = self.shards.max(largest(w))
+        return heaviest, self.shards.min(least(jnp.where(w == 0, heaviest, w)))
+
+    def counted(self) -> "Problem":
+        """With zeros in the rows of weight zero, which may hold anything."""
+        if self.weights is None:
+            return self
+        counts = self.weights[:, None] != 0
+        return self._replace(a=jnp.where(counts, self.a, 0), b=jnp.where(counts, self.b, 0))
+
+    def missing(self) -> Array | None:
+        """The entries of B in rows of weight zero that are not data: NaN, infinite or near it.
+
+        Any other row of weight zero stays, since the derivative in its weight reads it.
+        """
+        if self.weights is None:
+            return None
+        a, b = lax.stop_gradient((self.a, self.b))
+        limit = 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
+        usable = (column_sizes(transpose(a))[:, None] < limit) & (magnitude(b) < limit)
+        return (self.weights[:, None] == 0) & ~usable
+
+    def without(self, absent: Array | None) -> "Problem":
+        if absent is None or absent.size == 0:
+            return self
+        a = jnp.where(~largest(~transpose(absent), core=2)[:, None], 0, self.a)
+        return self._replace(a=a, b=jnp.where(absent, 0, self.b), absent=absent)
+
+    def in_whole_blocks(self) -> "Problem":
+        """With the zero rows that each product would otherwise add, in a copy of its own."""
+        if not is_tall(*self.a.shape[:2]):
+            return self
+        rows = self.a, self.b, self.weights, self.absent
+        a, b, weights, absent = jax.tree.map(in_whole_blocks, rows)
+        return self._replace(a=a, b=b, weights=weights, absent=absent)
 
     def weigh(self, r: Array) -> Array:
         """W r."""
@@ -79,7 +128,8 @@ class Problem(NamedTuple):
         return self._replace(a=az).correlate(az) + inner(z, self.penalty(z))
 
     def residual(self, x: Array) -> Array:
-        return self.b - matmul(self.a, x)
+        r = self.b - matmul(self.a, x)
+        return r if self.absent is None else jnp.where(self.absent, 0, r)
 
     def misfit(self, r: Array) -> Array:
         """rᴴ W r for each column."""
@@ -100,11 +150,19 @@ class Exponents(NamedTuple):
     @classmethod
     def of(cls, p: Problem, scale_a: bool) -> tuple["Exponents", Array, Array]:
         """Also whether the parameters, and A if scaled, are valid; and each column of B."""
-        a, b, weights, ridge, _, shards = p = lax.stop_gradient(p)
+        a, b, weights, ridge, _, shards, _ = p = lax.stop_gradient(p).counted()
         valid, root_weight = jnp.ones(a.shape[2:], bool), jnp.zeros(a.shape[2:], jnp.int32)
         if weights is not None:
-            size = shards.max(largest(jnp.sqrt(weights)))  # not finite if one is negative
-            valid, root_weight = jnp.isfinite(size), stored(exponent(size))
+            heaviest, lightest = p.extreme_weights()
+            top, bottom = exponent(heaviest) // 2, exponent(lightest) // 2
+            # The largest weight becomes 1, unless the least would then underflow.
+            lowered = jnp.maximum(
+                bottom - jnp.finfo(a.dtype).minexp // 2 - 8, (top + bottom + 1) // 2
+            )
+            valid, root_weight = (
+                jnp.isfinite(heaviest) & (lightest >= 0),
+                stored(jnp.minimum(top, lowered)),
+            )
         if ridge is not None:
             valid &= jnp.isfinite(ridge) & (ridge >= 0)
 
@@ -145,3 +203,12 @@ class Exponents(NamedTuple):
     def problem(self, p: Problem) -> Problem:
         """The same problem in these units."""
         return self.scale(p)._replace(exponents=None if p.is_wide else self.a)
+
+    def uniform(self) -> "Exponents":
+        """With the largest exponent for all the columns of A, which makes L the identity."""
+        assert self.a is not None
+        return self._replace(a=jnp.broadcast_to(-least(-self.a), self.a.shape))
+
+    def to_uniform(self, x: Array) -> Array:
+        assert self.a is not None
+        return scaled(x, (-least(-self.a) - self.a)[:, None])

@@ -1,20 +1,23 @@
 """The pseudoinverse as a matrix. No identity is formed that is larger than A."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, eye
+from jaxqr._lanes.choices import nan_unless, repair
+from jaxqr._lanes.indexing import adjoint, eye, index, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
-from jaxqr._lanes.sums import largest
 from jaxqr._lanes.thresholds import FEW_PASSES, is_tall
 from jaxqr._lanes.triangular import invert_triangular
-from jaxqr._lstsq import auto, pivoted, solve
+from jaxqr._lstsq import auto, pivoted, solve, svd, truncation
+from jaxqr._lstsq.fit import fit
 from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.shortest import shortest
 from jaxqr._lstsq.solution import is_regular, noise
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.householder import multiply_q
@@ -26,8 +29,8 @@ from jaxqr._transform.rules import Rule
 def _fast(a: Array, rcond: Array | None) -> Attempt:
     m, n = a.shape[:2]
     if m <= n:
-        found, trusted = solve.fast(Problem(a, eye(m, m, a)), rcond)
-        return (found.x, found.rank), trusted
+        found = fit(Problem(a, eye(m, m, a)), rcond, *auto.attempt(m, n))
+        return (found.x, found.rank, found.basis), found.rank >= 0
     if is_tall(m, n):
         (q, r), trusted = cholesky_qr(a)
         p, z = Problem(a, a[:, :0]), invert_triangular(r)
@@ -36,26 +39,36 @@ def _fast(a: Array, rcond: Array | None) -> Attempt:
         _, z, rank, *_ = auto.fastest(n, m)(Problem(adjoint(a), a[:n, :0]), None)
         x, trusted = adjoint(z), rank >= 0
     if rcond is not None:
-        trusted &= frobenius(x * largest(norm(a, core=2))) * cutoff(rcond) < 1
-    return (x, jnp.full(trusted.shape, n, jnp.int32)), trusted
+        trusted &= frobenius(x * norm(norm(a, core=2))) * cutoff(rcond) < 1
+    basis = None if rcond is None else zeros(n, n, a)
+    return (x, jnp.full(trusted.shape, n, jnp.int32), basis), trusted
 
 
-def _general(a: Array, rcond: Array | None) -> tuple[Array, Array]:
+def _general(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:
     m, n = a.shape[:2]
+    if rcond is not None:
+        e = unit_exponent(a)
+        u, v, z, rank = svd.truncated(scaled(a, -e), cutoff(rcond))
+        return scaled(outer(z, u), -e), rank, v
     if m <= n:
-        found = solve.general(Problem(a, eye(m, m, a)), rcond)
-        return found.x, found.rank
+        found = solve.general(Problem(a, eye(m, m, a)), None)
+        return found.x, found.rank, None
     exponents, valid, _ = Exponents.of(Problem(a, a[:, :0]), scale_a=True)
     p = exponents.problem(Problem(a, a[:, :0]))
-    z, rank, hs = pivoted.decompose(p, p.a, p.b, rcond)
+    combinations, (hs, _, rank, basic), test = pivoted.eliminate(p, p.a, p.b, None)
+    z = shortest(combinations, basic, rank, test)
     assert p.exponents is not None
     x = scaled(adjoint(multiply_q(hs, adjoint(z))), -p.exponents[:, None])
-    return nan_unless(valid, x), rank
+    return nan_unless(valid, x), rank, None
+
+
+def _outline(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:
+    return a.T, jnp.int32(0), None if rcond is None else a.T[:, : min(a.shape)]
 
 
 def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
     """The formula for `lstsq` with b = I, grouped so that no product is larger than A."""
-    (a, *_), (x, rank), (da, *_) = args, results, tangents
+    (a, *_), (x, rank, *_), (da, *_) = args, results, tangents
     if len(a) < len(x):
         return (adjoint(_jvp([adjoint(a)], [adjoint(x), rank], [adjoint(da)])[0]),)
     e = unit_exponent(a)
@@ -67,10 +80,29 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
     return (scaled(dx, -e),)
 
 
-_pinv = Operation(
-    _general, lambda a, rcond: (a.T, jnp.int32(0)), Rule(1, _jvp), _fast, tiling=FEW_PASSES
-)
+def _truncated(a: Array, v: Array, kept: Array, order: int) -> Array:
+    e = unit_exponent(a)
+    p = Problem(scaled(a, -e), a[:, :0])
+    y, t = truncation.by_svd(p, v, v, kept, order)
+    return scaled(truncation.solve(p, y, t, kept, order, inverse=True), -e)
+
+
+@functools.cache
+def _rule_with_cut(order: int = 1) -> Rule:
+    def jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
+        _, rank, v = results
+        cut = rank < v.shape[1]
+        function = functools.partial(_truncated, v=v, kept=cut & (index(v[0]) < rank), order=order)
+        return repair(
+            cut,
+            lambda: (jax.jvp(function, args[:1], tangents[:1])[1],),
+            _jvp(args, results, tangents),
+        )
+
+    return Rule(1, jvp, smooth=functools.partial(_rule_with_cut, order + 1))
 
 
 def pinv(a: Array, rcond: Array | None) -> Array:
-    return _pinv(a, lax.stop_gradient(rcond), wanted=(0,))[0]
+    rule = Rule(1, _jvp) if rcond is None else _rule_with_cut()
+    operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
+    return operation(a, lax.stop_gradient(rcond), wanted=(0,))[0]

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxqr._lanes.indexing import beside, eye
 from jaxqr._lanes.shards import WHOLE
-from jaxqr._lanes.thresholds import is_tall
+from jaxqr._lanes.thresholds import is_large, is_tall
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import triangularize
 from jaxqr._qr.tsqr import tsqr_rows
@@ -30,6 +30,14 @@ def triangle(p: Problem) -> Array:
     """[R Qᴴb] of the `stacked` system. Q is never formed."""
     system, (m, n) = stacked(p), p.a.shape[:2]
     return system if is_tall(m, n) and len(system) == n else triangularize(system, n)[1]
+
+
+def compact(p: Problem) -> list[Array]:
+    """A and B for a method that pivots. That is slow on a large matrix, so it gets few rows."""
+    m, n = p.a.shape[:2]
+    if p.is_wide:
+        return [p.a, p.b]
+    return jnp.split(triangle(p) if m > n and is_large(m, n) else stacked(p), [n], axis=1)
 
 
 def widened(p: Problem) -> Problem:

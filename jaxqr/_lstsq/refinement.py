@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import doubled
-from jaxqr._lanes.choices import nan_unless, select
+from jaxqr._lanes.choices import nan_unless, repair, select
 from jaxqr._lanes.doubled import Doubled
 from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, scaled
 from jaxqr._lanes.sums import largest
+from jaxqr._lstsq import stiff
 from jaxqr._lstsq.fit import Fit, restored
 from jaxqr._lstsq.inverse import Inverse, kept_inverse
 from jaxqr._lstsq.problem import Problem
@@ -81,10 +82,15 @@ def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
     ).best
 
 
-def refined(given: Problem, kept: Sequence[Array], x: Array) -> Fit:
+def refined(given: Problem, kept: Sequence[Array], x: Array, rescued: bool) -> Fit:
     """The fit with this x, and with these fields after its residuals, improved."""
-    found = Fit(x, x[0].real, *kept)
+    found = Fit.of(given, [x, x[0].real, *kept])
     exponents, p, x, z = restored(given, found, scale_a=True)
     x, r = _refine(kept_inverse(p, z, found.rank, found.inexact), x)
     residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, exponents.b)))
-    return found._replace(x=exponents.times_x(x), residuals=residuals)
+    results = exponents.times_x(x), residuals
+    if (
+        rescued and found.special is not None
+    ):  # corrections through G do not converge if it is stiff
+        results = repair(found.special, lambda: stiff.expansion(given, found, 0), results)
+    return found._replace(x=results[0], residuals=results[1])

@@ -7,16 +7,14 @@ Householder QR would make it.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import branch, repeat
 from jaxqr._lanes.indexing import diagonal, eye
-from jaxqr._lanes.products import in_whole_blocks, inner, matmul
+from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import is_tall
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
 from jaxqr._qr.cholesky_qr import ACCURATE, MAX_STEPS, GramFactor
@@ -54,9 +52,7 @@ def _precondition(p: Problem, resolution: float) -> _Preconditioner:
 
 
 def solve(p: Problem, rcond: Array | None) -> Solution:
-    if is_tall(*p.a.shape[:2]):  # once, and not in each loop
-        a, b, weights = jax.tree.map(in_whole_blocks, (p.a, p.b, p.weights))
-        p = p._replace(a=a, b=b, weights=weights)
+    p = p.in_whole_blocks()
     resolution, u = max(4 * noise(p), 64 * eps(p.a)), eps(p.a)
     z, lengths, condition, amplification = found = _precondition(p, resolution)
     usable = (found.excess < 1) & is_regular(p, rcond, z, lengths, resolution)
@@ -82,7 +78,7 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
     x = matmul(z, inner(z, p.correlate(p.b)))
     start = x, x[0].real, jnp.broadcast_to(usable, x.shape[1:])
     x, misfit, pending = repeat(correct, start, lambda state: state[2], _MAX_CORRECTIONS)
-    solution = at_full_rank(x, z, z, usable & ~largest(pending))
+    solution = at_full_rank(x, z, z, lengths, usable & ~largest(pending))
     return solution._replace(
         misfit=misfit, inexact=jnp.maximum(amplification, condition) >= ACCURATE
     )

@@ -24,6 +24,8 @@ class Solution(NamedTuple):
     z: Array
     rank: Array
     inverse: Array | None = None  # of the triangular factor
+    lengths: Array | None = None  # of the columns of that factor
+    basis: Array | None = None  # what `truncation` needs, if rcond is given
     misfit: Array | None = None
     inexact: Array | None = None  # whether Z is less accurate than Householder QR would make it
 
@@ -57,7 +59,7 @@ def column_norms(p: Problem, a: Array) -> Array:
 
 
 def noise(p: Problem) -> float:
-    return noise_level(p.a, len(p.a) if p.is_wide else p.a.shape[1])
+    return noise_level(p.a, p.full_rank)
 
 
 def wide_condition(p: Problem, inverse: Array, rcond: Array | None) -> tuple[Array, RankTest]:
@@ -84,5 +86,5 @@ def is_regular(
     return regular & (independence(scales[:, None] * inverse) > cutoff(rcond))
 
 
-def at_full_rank(x: Array, z: Array, inverse: Array, regular: Array) -> Solution:
-    return Solution(x, z, jnp.where(regular, len(inverse), -1).astype(jnp.int32), inverse)
+def at_full_rank(x: Array, z: Array, inverse: Array, lengths: Array, regular: Array) -> Solution:
+    return Solution(x, z, jnp.where(regular, len(inverse), -1).astype(jnp.int32), inverse, lengths)

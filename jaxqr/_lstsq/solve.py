@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,9 +11,9 @@ from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, exponent, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import FEW_PASSES, tries_gram_matrix
-from jaxqr._lstsq import auto, householder, normal, pivoted, svd
-from jaxqr._lstsq.derivatives import LSTSQ_RULE
+from jaxqr._lanes.thresholds import FEW_PASSES, USUAL
+from jaxqr._lstsq import auto, householder, normal, pivoted, stiff, svd, truncation
+from jaxqr._lstsq.derivatives import Expansion, lstsq_rule
 from jaxqr._lstsq.fit import Fit, fit
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.refinement import refined
@@ -23,45 +22,57 @@ from jaxqr._lstsq.substitution import substitute
 from jaxqr._qr import implicit
 from jaxqr._transform.operation import Operation
 
-_METHODS: dict[str, Method] = {
+METHODS: dict[str, Method] = {
+    "auto": auto.general,
     "qr": householder.solve,
     "pivoted": pivoted.solve,
     "svd": svd.solve,
     "normal": normal.solve,
 }
+_BY_SVD, _BY_PIVOTS = (
+    functools.partial(truncation.expansion, spaces)
+    for spaces in (truncation.by_svd, truncation.by_pivots)
+)
 
 
-def general(p: Problem, rcond: Array | None, solve: Method = pivoted.solve) -> Fit:
-    found = fit(p, rcond, solve)
+def _expansion(p: Problem, rcond: Array | None, method: str) -> Expansion | None:
+    """How the `Fit.special` members of this call are differentiated, if it can have any."""
+    if rcond is not None:
+        return {"auto": _BY_SVD, "svd": _BY_SVD, "pivoted": _BY_PIVOTS}.get(method)
+    return None if p.weights is None or method == "normal" else stiff.expansion
+
+
+def general(p: Problem, rcond: Array | None, method: str = "auto") -> Fit:
+    found = fit(p, rcond, METHODS[method])
+    if _expansion(p, rcond, method) is stiff.expansion:
+        # "auto" comes here only when in doubt, and pivoting mixes the rows of a wide A.
+        suspect = method == "auto" or p.is_wide
+        needed = stiff.is_spread(p) if suspect else stiff.is_stiff(p, found, scale_a=True)
+        found = stiff.rescued(p, found, needed, least_rank=p.full_rank if method == "qr" else 0)
     x, residuals, z = nan_unless(found.rank >= 0, (found.x, found.residuals, found.z))
     return found._replace(x=x, residuals=residuals, z=z)
 
 
-def fast(p: Problem, rcond: Array | None) -> tuple[Fit, Array]:
-    solve = auto.fastest(*p.a.shape[:2])
-    found = fit(p, rcond, auto.checked(solve), scale_a=solve is householder.solve)
-    return found, found.rank >= 0
+def fast(p: Problem, rcond: Array | None, method: str = "auto") -> tuple[Fit, Array] | None:
+    if method != "auto":
+        return None
+    solve, scale_a = auto.attempt(*p.a.shape[:2])
+    found = fit(p, rcond, solve, scale_a)
+    trusted = found.rank >= 0
+    if _expansion(p, rcond, method) is stiff.expansion:
+        trusted &= ~stiff.is_stiff(p, found, scale_a)
+    return found, trusted
 
 
-def _outline(p: Problem, *args: Any) -> Fit:
+def _outline(p: Problem, rcond: Array | None, method: str) -> Fit:
     """The fit by x = 0."""
-    (m, n), no = p.a.shape, jnp.bool(False)
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
-    x, z = (jnp.zeros((n, k), p.a.dtype) for k in (p.b.shape[1], m if p.is_wide else n))
-    inexact = no if tries_gram_matrix(m, n) else None
-    return Fit(x, (w * squared(p.b)).sum(0), jnp.int32(0), z, no, inexact)
+    b = p.without(p.missing()).b if p.a.size == 0 else p.b
+    return Fit.zero(p, rcond)._replace(residuals=(w * squared(b)).sum(0))
 
 
-_operation = functools.partial(Operation, outline=_outline, rule=LSTSQ_RULE, columns=((1,), (0, 1)))
-
-METHODS = {
-    "auto": _operation(general, fast=fast, tiling=FEW_PASSES),
-    **{
-        name: _operation(functools.partial(general, solve=solve))
-        for name, solve in _METHODS.items()
-    },
-}
-_refined = _operation(refined, columns=((1, -1), (0, 1)))
+def _refined_outline(p: Problem, kept: Sequence[Array], x: Array, rescued: bool) -> Fit:
+    return Fit.of(p, [x, _outline(p, None, "auto").residuals, *kept])
 
 
 def lstsq(
@@ -74,11 +85,17 @@ def lstsq(
     refine: bool = False,
     shards: Shards = WHOLE,
 ) -> Sequence[Array]:
+    if weights is not None and b.shape[1] > 1:  # a row is missing as a whole
+        b = jnp.where(((weights == 0) & ~jnp.isfinite(b).all(1))[:, None], jnp.inf, b)
     p, rcond = Problem(a, b, weights, ridge, shards=shards), lax.stop_gradient(rcond)
+    expansion = _expansion(p, rcond, method)
+    rule, tiling = lstsq_rule(expansion), FEW_PASSES if method == "auto" else USUAL
+    solve = Operation(general, _outline, rule, fast, columns=((1,), (0, 1)), tiling=tiling)
     if not refine:
-        return METHODS[method](p, rcond, wanted=(0, 1, 2))
-    x, _, *kept = METHODS[method](lax.stop_gradient(p), rcond)
-    return _refined(p, kept, x, wanted=(0, 1, 2))
+        return solve(p, rcond, wanted=(0, 1, 2), method=method)
+    x, _, *kept = solve(lax.stop_gradient(p), rcond, method=method)
+    improve = Operation(refined, _refined_outline, rule, columns=((1, -1), (0, 1)))
+    return improve(p, kept, x, wanted=(0, 1, 2), rescued=expansion is stiff.expansion)
 
 
 def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:

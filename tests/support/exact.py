@@ -19,7 +19,9 @@ def solve(a, b, weights=None, ridge=0):
     m, y = _matrix(a), _matrix(b)
     if len(a) < a.shape[1] and not ridge:
         return _array(m.H * mpmath.lu_solve(m * m.H, y), a)
-    left = m.H if weights is None else m.H * _matrix(np.diag(weights))
+    left = m.H
+    for i, j in np.ndindex(left.rows, 0 if weights is None else left.cols):
+        left[i, j] *= float(weights[j])
     return _array(mpmath.lu_solve(left * m + float(ridge) * mpmath.eye(m.cols), left * y), a)
 
 

@@ -67,10 +67,14 @@ TABLE = {
     "lstsq normal refine": Entry(
         lambda a, b: jaxqr.lstsq(a, b, method="normal", refine=True), (TALL, (5, 1))
     ),
+    "lstsq rcond": Entry(lambda a, b: jaxqr.lstsq(a, b, 0.4), (TALL, (5, 1))),
     "pinv": Entry(jaxqr.pinv, (TALL,)),
     "project": Entry(jaxqr.project, (TALL, (5, 2))),
     "svd": Entry(jaxqr.svd, (TALL,)),
     "svd wide": Entry(jaxqr.svd, (WIDE,)),
+    "polar": Entry(jaxqr.polar, (TALL,)),
+    "polar wide": Entry(jaxqr.polar, (WIDE,)),
+    "matrix_function": Entry(lambda a: jaxqr.matrix_function(jnp.abs, a), (SQUARE,)),
     "hessenberg": Entry(jaxqr.hessenberg, (SQUARE,)),
     "schur": Entry(jaxqr.schur, (SQUARE,)),
     "eig": Entry(jaxqr.eig, (SQUARE,)),
@@ -86,7 +90,8 @@ TABLE = {
 
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
-VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide"}
+VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
+VARIANTS |= {"lstsq rcond"}
 
 
 def entries(*, variants=True):

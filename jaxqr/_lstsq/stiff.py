@@ -1,0 +1,168 @@
+"""Problems whose weights are so far apart that the heavy rows would drown the light ones.
+
+Positive weights cannot change which columns are independent, so that is decided without them. The
+weighted problem on those columns is then factored by `rowwise_qr`. Its pseudoinverse is kept whole,
+since the rounding of A alone, times a heavy weight, would spoil the semi-normal equations.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import nan_unless, repair, select
+from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, with_diagonal, zeros
+from jaxqr._lanes.permutations import permute, unpermute
+from jaxqr._lanes.products import inner, matmul, matvec
+from jaxqr._lanes.rounding import change
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    divide,
+    eps,
+    exponent,
+    is_finite,
+    ldexp,
+    magnitude,
+    nonzero,
+    normalized,
+    scaled,
+    squared,
+    squared_lengths,
+)
+from jaxqr._lanes.sums import argmax, largest, pick, total
+from jaxqr._lanes.triangular import beside_identity
+from jaxqr._lstsq import pivoted
+from jaxqr._lstsq.fit import Fit, in_units
+from jaxqr._lstsq.inverse import WholeInverse
+from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.reduction import compact
+from jaxqr._lstsq.shortest import shortest
+from jaxqr._qr.rank import solve_block
+from jaxqr._qr.rowwise import rowwise_qr, sharded_norms
+
+# A residual within this many eps of the terms that make it up is only their rounding error.
+_CANCELLED = 64
+
+
+def _tolerated(p: Problem) -> float:
+    """The ratio of weights that may cost its size in the derivative, and its root in x."""
+    return eps(p.a) ** -0.4
+
+
+def _outweighed(given: Problem, found: Fit, scale_a: bool) -> Array:
+    """Whether the least determined direction rests on rows much lighter than the heaviest."""
+    p = Exponents.of(given, scale_a)[0].problem(given.counted())
+    assert p.weights is not None
+    sizes = nonzero(p.shards.max(column_sizes(p.a)))
+    heft = p.weights * squared_lengths(transpose(divide(p.a, sizes)))
+    z = sizes[:, None] * found.z
+    weakest = matvec(found.z, normalized(pick(z, argmax(column_sizes(transpose(z))))).conj())
+    shares = p.weights * squared(matvec(p.a, weakest))
+    return ~(_tolerated(p) * p.shards.sum(total(heft * shares)) > p.shards.max(largest(heft)))
+
+
+def is_spread(given: Problem) -> Array:
+    heaviest, lightest = given.extreme_weights()
+    return heaviest > _tolerated(given) * lightest
+
+
+def is_stiff(given: Problem, found: Fit, scale_a: bool) -> Array:
+    """Whether the weights may have cost an ordinary fit its rank or its accuracy."""
+    spread = is_spread(given)
+    if given.is_wide:  # the fast methods do not mix its rows, but their derivative does
+        heaviest, lightest = given.extreme_weights()
+        return heaviest * eps(given.a) > lightest
+    deficient = found.rank < given.full_rank
+    return repair(spread & ~deficient, lambda: _outweighed(given, found, scale_a), spread)
+
+
+def _exponents(given: Problem) -> tuple[Exponents, Array, Array]:
+    """As `Exponents.of`, with A and B near 1 and the weights on either side of it."""
+    assert given.weights is not None
+    heaviest, lightest = given.extreme_weights()
+    even = jnp.where(given.weights > 0, heaviest, given.weights)
+    exponents, valid, valid_b = Exponents.of(given._replace(weights=even), scale_a=True)
+    middle = (exponent(heaviest) + exponent(lightest)) // 4
+    return exponents._replace(root_weight=middle.astype(jnp.int32)), valid, valid_b
+
+
+def _solve(p: Problem) -> tuple[Array, Array, Array, Array]:
+    """x, the G⁺ Aᴴ √W that gives it from √W b, √W (b − A x), and the rank."""
+    assert p.weights is not None
+    (m, n), k, lightest = p.a.shape[:2], p.b.shape[1], p.extreme_weights()[1]
+    if p.is_wide and p.ridge is not None:  # `widened`, with the weights kept apart
+        w = jnp.where(p.weights > 0, p.weights, lightest)
+        slack = with_diagonal(zeros(m, m, p.a), jnp.sqrt(p.ridge) / jnp.sqrt(w))
+        x, inverse, _, rank = _solve(Problem(beside(slack, p.a), p.b, w))
+        return x[m:], inverse[m:], jnp.sqrt(p.ridge) * x[:m], rank
+
+    limit = 2.0 ** (jnp.finfo(p.a.dtype).maxexp // 2)
+    ridge = None if p.ridge is None else jnp.minimum(p.ridge / lightest, limit)
+    level = p._replace(b=p.b[:, :0], weights=None, ridge=ridge)
+    a, b = compact(level)
+    combinations, (_, order, rank, _), test = pivoted.eliminate(level, a, b, None)
+
+    a, b, size = p.whiten(p.a), p.whiten(p.b), len(combinations)
+    if p.ridge is not None:
+        rows = jnp.sqrt(p.ridge / p.shards.devices) * p.measure(eye(n, n, a))
+        a, b = jnp.concatenate([a, rows]), pad(b, 0, n)
+    independent = unpermute(jnp.broadcast_to(index(order), order.shape), order) < rank
+    system = beside(jnp.where(independent, divide(a, test.scales), 0), b)
+    qt, r, pivots = rowwise_qr(system, n, size, p.shards)
+
+    # The pivots are the first ``rank`` columns of ``order``, in another sequence.
+    basic = solve_block(permute(r[:, :n], pivots, 1), rank, beside_identity(r[:, n:]))
+    basic = matmul((order[:size, None] == pivots).astype(a.dtype), basic)
+    x, z = jnp.split(shortest(combinations, basic, rank, test), [k], axis=1)
+    qh, residual = qt[:size, :m].conj(), transpose(qt[size:, :m])
+    return x, matmul(z, qh), residual, jnp.where(is_finite(z), rank, -1)
+
+
+def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
+    """The fit, done again where ``needed``, unless that lowers its rank."""
+
+    def again() -> Fit:
+        exponents, valid, valid_b = _exponents(given)
+        x, inverse, r, rank = _solve(exponents.problem(given.counted()))
+        misfit = ldexp(sharded_norms(r, given.shards), exponents.root_misfit) ** 2
+        better = valid & (rank >= jnp.maximum(found.rank, least_rank))
+        x, misfit = nan_unless(valid_b, (exponents.times_x(x), misfit))
+        new = found._replace(x=x, residuals=misfit, rank=rank, z=jnp.zeros_like(found.z))
+        return select(
+            better, new._replace(special=better, basis=exponents.to_uniform(inverse)), found
+        )
+
+    return repair(needed, again, found)
+
+
+def expansion(given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
+    """x and the residuals as functions of the problem, right to this order.
+
+    Each step solves for the defects in r = b − A x, Aᴴ W r = λ x and x = Aᴴ y, and gains an order.
+    """
+    assert found.basis is not None
+    exponents = _exponents(given)[0].uniform()
+    p = in_units(exponents, given)._replace(exponents=None)
+    fixed = lax.stop_gradient(p)
+    inverse, x = WholeInverse(fixed, found.basis), exponents.times_x(found.x, -1)
+
+    # On a heavy row the residual is rounding error, but the force W r must balance the others.
+    roots = fixed.whiten(jnp.ones_like(p.b[:, :1].real))
+    leverage = roots * total((transpose(fixed.a) * inverse.z).real, core=2)[:, None]
+
+    def balanced(r: Array, force: Array) -> Array:
+        r = jnp.where(leverage > 1 - eps(r) ** 0.5, 0, r)
+        for _ in range(2):
+            r -= divide(inner(inverse.z, fixed.correlate(r) - force), nonzero(roots))
+        return r
+
+    r, terms = fixed.residual(x), magnitude(fixed.b) + matmul(magnitude(fixed.a), magnitude(x))
+    r = balanced(jnp.where(magnitude(r) <= _CANCELLED * eps(r) * terms, 0, r), fixed.penalty(x))
+    y = inverse.dual(x)
+    for _ in range(order):
+        f, g = change(p.residual(x) - r), change(p.correlate(r) - p.penalty(x))
+        h = change(p.sum_over_devices(inner(p.a, y)) - x)
+        free = jnp.where(found.rank < len(x), inverse.null(h), 0)
+        dx = inverse.solve(f) + inverse.gram(g) + free
+        r += balanced(f - matmul(fixed.a, dx), fixed.penalty(dx) - g)
+        x, y = x + dx, y + inverse.dual(dx - h)
+    r = r if p.absent is None else jnp.where(p.absent, 0, r)
+    return exponents.times_x(x), given.misfit(scaled(r, exponents.b))
