@@ -55,8 +55,9 @@ def _outweighed(given: Problem, found: Fit, scale_a: bool) -> Array:
     heft = p.weights * squared_lengths(transpose(divide(p.a, sizes)))
     z = sizes[:, None] * found.z
     weakest = matvec(found.z, normalized(pick(z, argmax(column_sizes(transpose(z))))).conj())
-    shares = p.weights * squared(matvec(p.a, weakest))
-    return ~(_tolerated(p) * p.shards.sum(total(heft * shares)) > p.shards.max(largest(heft)))
+    shares = p.weights * squared(matvec(p.a, weakest))  # they add up to 1, with the ridge's
+    heavy = heft * _tolerated(p) > p.shards.max(largest(heft))
+    return ~(p.shards.sum(total(jnp.where(heavy, shares, 0))) > 0.25)
 
 
 def is_spread(given: Problem) -> Array:

@@ -70,7 +70,7 @@ def svd(a: ArrayLike) -> SVDResult:
 
 
 def polar(a: ArrayLike) -> PolarResult:
-    """A = U P for ``a`` of shape (..., m, n), as `scipy.linalg.polar`.
+    """A = U P for ``a`` of shape (..., m, n), the polar decomposition.
 
     U is the nearest matrix to A with orthonormal columns, or rows if A is wide. P = (AᴴA)^½ has
     shape (..., n, n). At full rank both have true derivatives of every order, repeated singular
@@ -125,12 +125,12 @@ def eig(a: ArrayLike) -> EigResult:
 
     At repeated eigenvalues, a matrix rebuilt as V f(λ) V⁻¹ has a finite but wrong derivative, and
     so has a Hessian of λ. Use `matrix_function` if A is Hermitian, and otherwise a formula in A
-    itself, such as `jax.scipy.linalg.expm`.
+    itself, such as a polynomial or JAX's `expm`.
 
     >>> import jax, jax.numpy as jnp, jaxqr
     >>> print(jaxqr.eig(jnp.array([[0.0, -1.0], [1.0, 0.0]])).eigenvalues.imag)
     [ 1. -1.]
-    >>> flow = lambda t: jax.scipy.linalg.expm(jnp.array([[0, t], [0, 0]]))
+    >>> flow = lambda t: jaxqr.matrix_function(jnp.exp, jnp.array([[0, t], [t, 0]]))
     >>> print(jax.jacfwd(flow)(0.0)[0, 1])
     1.0
     """

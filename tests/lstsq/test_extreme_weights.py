@@ -12,12 +12,11 @@ from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 LINE = np.float32([[1, 0], [1, 1], [1, 2]])
 
 
 @pytest.mark.parametrize(("method",), grid(["auto", "qr", "pivoted", "svd"], quick=[("auto",)]))
+@pytest.mark.usefixtures("unoptimised")
 def test_a_line_through_a_heavy_point(method):
     weights = np.float32([[1, 1e14, 1], [1e-36, 1e38, 1e-36], [1e14, 1, 1], [1, 1, 1e30]])
     x, residuals, rank = jaxqr.lstsq(LINE, np.float32([0, 2, 5]), method=method, weights=weights)
@@ -30,7 +29,7 @@ def stiff_weights(rng, m, n, dtype):
     """A few heavy rows anywhere, several levels, and every row on a level of its own."""
     top = 1e30 if eps(dtype) > 1e-10 else 1e60
     found = []
-    for heavy in np.geomspace(1e2, top, 8):
+    for heavy in np.geomspace(1e2, top, 29):
         w = rng.uniform(0.5, 1, (3, m))
         w[0, rng.integers(m)] *= heavy
         w[1, rng.choice(m, min(n, m) - 1, replace=False)] *= heavy ** rng.random(min(n, m) - 1)
@@ -59,7 +58,7 @@ def on_shards(a, b, weights):
 )
 def test_against_mpmath(rng, solve, shape, dtype):
     a, b = dense(rng, shape, dtype), dense(rng, shape[:1], dtype)
-    weights = stiff_weights(rng, *shape, dtype)[:: 1 if shape[0] < 100 else 4]
+    weights = stiff_weights(rng, *shape, dtype)[:: 1 if shape[0] < 100 else 11]
     ridge = getattr(solve, "keywords", {}).get("ridge", 0)
     x, _, rank = map(np.asarray, solve(a, b, weights=weights))
     assert (rank == min(shape)).all()
@@ -80,6 +79,7 @@ def test_heavy_rows_that_repeat_and_columns_that_do(rng):
 
 
 @pytest.mark.wide
+@pytest.mark.usefixtures("unoptimised")
 def test_weights_that_even_out_the_rows(rng):
     a, b = dense(rng, (6, 3), "float32"), dense(rng, (6,), "float32")
     units = np.float32([1e12, 1, 1, 1e-9, 1, 1])
@@ -106,6 +106,7 @@ def test_gradient_with_a_pinned_intercept():
 @pytest.mark.parametrize(
     ("shape", "rank", "order"), [((6, 3), 3, 1), ((3, 5), 3, 1), ((5, 3), 2, 2)]
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives(rng, shape, rank, order):
     dtype = "complex128" if order == 1 else "float64"
     u, v, b = (dense(rng, s, dtype) for s in [(shape[0], rank), (rank, shape[1]), (shape[0], 1)])
@@ -119,6 +120,7 @@ def test_derivatives(rng, shape, rank, order):
 
 
 @pytest.mark.parametrize(("shape",), grid([(6, 2), (4, 5), (2050, 2)], quick=[((6, 2),)]))
+@pytest.mark.usefixtures("unoptimised")
 def test_a_row_of_weight_zero_is_absent(rng, shape):
     m = shape[0]
     a, b, w = dense(rng, shape), dense(rng, (m, 2)), np.r_[0, 0, 1 + rng.random(m - 2)]
@@ -141,6 +143,7 @@ def test_a_row_of_weight_zero_is_absent(rng, shape):
 
 
 @pytest.mark.wide
+@pytest.mark.usefixtures("unoptimised")
 def test_missing_data_under_other_transformations():
     a, w = np.ones((2, 1)), np.array([1.0, 0])
 
@@ -151,3 +154,23 @@ def test_missing_data_under_other_transformations():
     assert_close(jax.vmap(mean, (None, 0))(1.0, b), b[:, 0])
     assert_close(jax.vmap(jax.jacfwd(mean), (None, 0))(1.0, b), b[:, 0])
     assert jnp.isnan(jaxqr.lstsq(a, b[0], weights=w[::-1]).x)
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("rcond", [None, 0.2])
+@pytest.mark.usefixtures("unoptimised")
+def test_sharded_gradient_of_a_stiff_or_truncated_fit_with_missing_data(rng, rcond):
+    a, b = dense(rng, (12, 3)) * [1, 1, 0.05], dense(rng, (12,))
+    w = np.r_[1 + rng.random(10), 0, 1e30 if rcond is None else 1]
+    a[10, 0] = np.nan
+
+    def gradient(solve):
+        def loss(a, b, w):
+            x, residuals, _ = solve(a, b, rcond, weights=w, ridge=1e-4 * w[0])
+            return x.sum() + residuals
+
+        return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))(a, b, w)
+
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+    sharded = functools.partial(jaxqr.distributed.lstsq, mesh=mesh, axis_name="rows")
+    assert_close(gradient(sharded), gradient(jaxqr.lstsq))
