@@ -23,9 +23,10 @@ from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import ldexp, real_inner, squared
 from jaxqr._lanes.sums import total
 from jaxqr._lstsq import pivoted
+from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import Fit, restored
 from jaxqr._lstsq.inverse import GramInverse, Inverse, kept_inverse
-from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import stacked
 from jaxqr._transform.rules import Rule
 

@@ -10,7 +10,8 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import zeros
 from jaxqr._lanes.scaling import ldexp, scaled
 from jaxqr._lanes.thresholds import tries_gram_matrix
-from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.exponents import Exponents
+from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import widened
 from jaxqr._lstsq.solution import Method
 

@@ -15,8 +15,9 @@ from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
 from jaxqr._lanes.thresholds import FEW_PASSES, is_tall
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq import auto, pivoted, solve, svd, truncation
+from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import fit
-from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.shortest import shortest
 from jaxqr._lstsq.solution import is_regular, noise
 from jaxqr._qr.cholesky_qr import cholesky_qr

@@ -18,6 +18,7 @@ from jaxqr._lstsq.fit import Fit, fit
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.refinement import refined
 from jaxqr._lstsq.solution import Method
+from jaxqr._lstsq.stiffness import is_stiff, is_uneven
 from jaxqr._lstsq.substitution import substitute
 from jaxqr._qr import implicit
 from jaxqr._transform.operation import Operation
@@ -46,8 +47,9 @@ def general(p: Problem, rcond: Array | None, method: str = "auto") -> Fit:
     found = fit(p, rcond, METHODS[method])
     if _expansion(p, rcond, method) is stiff.expansion:
         # "auto" comes here only when in doubt, and pivoting mixes the rows of a wide A.
-        suspect = method == "auto" or p.is_wide
-        needed = stiff.is_spread(p) if suspect else stiff.is_stiff(p, found, scale_a=True)
+        needed = is_uneven(p)
+        if method != "auto" and not p.is_wide:
+            needed &= is_stiff(p, found, scale_a=True)
         found = stiff.rescued(p, found, needed, least_rank=p.full_rank if method == "qr" else 0)
     x, residuals, z = nan_unless(found.rank >= 0, (found.x, found.residuals, found.z))
     return found._replace(x=x, residuals=residuals, z=z)
@@ -60,7 +62,7 @@ def fast(p: Problem, rcond: Array | None, method: str = "auto") -> tuple[Fit, Ar
     found = fit(p, rcond, solve, scale_a)
     trusted = found.rank >= 0
     if _expansion(p, rcond, method) is stiff.expansion:
-        trusted &= ~stiff.is_stiff(p, found, scale_a)
+        trusted &= ~is_stiff(p, found, scale_a)
     return found, trusted
 
 

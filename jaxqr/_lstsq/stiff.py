@@ -11,10 +11,9 @@ from jax import Array, lax
 from jaxqr._lanes.choices import nan_unless, repair, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, with_diagonal, zeros
 from jaxqr._lanes.permutations import permute, unpermute
-from jaxqr._lanes.products import inner, matmul, matvec
+from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change
 from jaxqr._lanes.scaling import (
-    column_sizes,
     divide,
     eps,
     exponent,
@@ -22,17 +21,15 @@ from jaxqr._lanes.scaling import (
     ldexp,
     magnitude,
     nonzero,
-    normalized,
     scaled,
-    squared,
-    squared_lengths,
 )
-from jaxqr._lanes.sums import argmax, largest, pick, total
+from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq import pivoted
+from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import Fit, in_units
 from jaxqr._lstsq.inverse import WholeInverse
-from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import compact
 from jaxqr._lstsq.shortest import shortest
 from jaxqr._qr.rank import solve_block
@@ -40,39 +37,6 @@ from jaxqr._qr.rowwise import rowwise_qr, sharded_norms
 
 # A residual within this many eps of the terms that make it up is only their rounding error.
 _CANCELLED = 64
-
-
-def _tolerated(p: Problem) -> float:
-    """The ratio of weights that may cost its size in the derivative, and its root in x."""
-    return eps(p.a) ** -0.4
-
-
-def _outweighed(given: Problem, found: Fit, scale_a: bool) -> Array:
-    """Whether the least determined direction rests on rows much lighter than the heaviest."""
-    p = Exponents.of(given, scale_a)[0].problem(given.counted())
-    assert p.weights is not None
-    sizes = nonzero(p.shards.max(column_sizes(p.a)))
-    heft = p.weights * squared_lengths(transpose(divide(p.a, sizes)))
-    z = sizes[:, None] * found.z
-    weakest = matvec(found.z, normalized(pick(z, argmax(column_sizes(transpose(z))))).conj())
-    shares = p.weights * squared(matvec(p.a, weakest))  # they add up to 1, with the ridge's
-    heavy = heft * _tolerated(p) > p.shards.max(largest(heft))
-    return ~(p.shards.sum(total(jnp.where(heavy, shares, 0))) > 0.25)
-
-
-def is_spread(given: Problem) -> Array:
-    heaviest, lightest = given.extreme_weights()
-    return heaviest > _tolerated(given) * lightest
-
-
-def is_stiff(given: Problem, found: Fit, scale_a: bool) -> Array:
-    """Whether the weights may have cost an ordinary fit its rank or its accuracy."""
-    spread = is_spread(given)
-    if given.is_wide:  # the fast methods do not mix its rows, but their derivative does
-        heaviest, lightest = given.extreme_weights()
-        return heaviest * eps(given.a) > lightest
-    deficient = found.rank < given.full_rank
-    return repair(spread & ~deficient, lambda: _outweighed(given, found, scale_a), spread)
 
 
 def _exponents(given: Problem) -> tuple[Exponents, Array, Array]:
@@ -127,9 +91,8 @@ def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
         better = valid & (rank >= jnp.maximum(found.rank, least_rank))
         x, misfit = nan_unless(valid_b, (exponents.times_x(x), misfit))
         new = found._replace(x=x, residuals=misfit, rank=rank, z=jnp.zeros_like(found.z))
-        return select(
-            better, new._replace(special=better, basis=exponents.to_uniform(inverse)), found
-        )
+        new = new._replace(special=better, basis=exponents.to_uniform(inverse))
+        return select(better, new, found)
 
     return repair(needed, again, found)
 

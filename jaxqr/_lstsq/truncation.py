@@ -20,8 +20,9 @@ from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change, reciprocal
 from jaxqr._lanes.scaling import column_sizes, eps, ldexp, nonzero, norm, normalized
 from jaxqr._lanes.sums import total
+from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import Fit, in_units
-from jaxqr._lstsq.problem import Exponents, Problem
+from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rowwise import sharded_norms
 
 # Y and T to some order, from the problem, Z, the basis, and which of its columns were kept.

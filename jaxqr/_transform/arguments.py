@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._transform.placement import without_variance
+from jaxqr._transform.placement import off_the_mesh
 from jaxqr._transform.primitive import numpy_semantics
 
 Result = TypeVar("Result")
@@ -123,7 +123,7 @@ def scalar_function(name: str, f: Any, dtype: np.dtype) -> tuple[Any, list[Any]]
     if not callable(f):
         raise TypeError(f"`{name}` got a {type(f).__name__}. Pass a function, such as jnp.exp.")
     number = jax.ShapeDtypeStruct((), dtype)
-    traced, result = without_variance(lambda: jax.make_jaxpr(f, return_shape=True)(number))
+    traced, result = off_the_mesh(lambda: jax.make_jaxpr(f, return_shape=True)(number))
     if getattr(result, "shape", None) != ():
         got = f"shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 
 def batch_spec(operands: Sequence[ShapedArray], ndim: int) -> tuple[Any, ...]:
@@ -47,20 +47,21 @@ def placed_alike(operands: Sequence[Array]) -> list[Array]:
     return [place(x) for x in operands]
 
 
-def without_variance(trace: Callable[[], Any]) -> Any:
-    """``trace()``, with no record of what varies over a mesh: kernels keep none either."""
+def off_the_mesh(trace: Callable[[], Any]) -> Any:
+    """``trace()``, with no record of a mesh or of what varies over it, for use inside a kernel."""
     mesh, found = jax.sharding.get_abstract_mesh(), []
     manual = set(mesh.manual_axes)
-    if not manual:
-        return trace()
 
     def record() -> None:
-        found.append(trace())
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            found.append(trace())
 
-    # Only entering a `jax.shard_map` turns that record off, so leave this one and enter it again.
-    with jax.sharding.use_abstract_mesh(
-        mesh.update_axis_types(dict.fromkeys(manual, AxisType.Auto))
-    ):
+    if not manual:
+        record()
+        return found[0]
+    # Only entering a `jax.shard_map` turns the latter off, so leave this one and enter it again.
+    outside = mesh.update_axis_types(dict.fromkeys(manual, AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(outside):
         jax.eval_shape(
             jax.shard_map(record, in_specs=(), out_specs=None, axis_names=manual, check_vma=False)
         )

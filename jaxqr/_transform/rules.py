@@ -181,9 +181,8 @@ def by_tracing(program: Program, operands: Arrays, tangents: Sequence[Any], ndim
     moving, fixed = _nonzero(tangents), core_shapes(operands, ndim)
     inputs, outputs = tuple(fixed[i] for i in moving), program.results(fixed)
     given, wanted = tuple(range(len(inputs))), tuple(range(len(outputs)))
-    linear = _Linear(
-        _ByTracing(program.smooth(moving), moving), fixed, inputs, outputs, given, wanted
-    )
+    traced = _ByTracing(program.smooth(moving), moving)
+    linear = _Linear(traced, fixed, inputs, outputs, given, wanted)
     return _linear_p.bind(*operands, *(tangents[i] for i in moving), program=linear, ndim=ndim)
 
 

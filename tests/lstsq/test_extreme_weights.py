@@ -19,10 +19,11 @@ LINE = np.float32([[1, 0], [1, 1], [1, 2]])
 @pytest.mark.usefixtures("unoptimised")
 def test_a_line_through_a_heavy_point(method):
     weights = np.float32([[1, 1e14, 1], [1e-36, 1e38, 1e-36], [1e14, 1, 1], [1, 1, 1e30]])
+    weights = np.r_[weights, np.float32([[1.1e20, 1, 1.3e20]])]
     x, residuals, rank = jaxqr.lstsq(LINE, np.float32([0, 2, 5]), method=method, weights=weights)
-    assert_close(x, np.array([[-0.5, 2.5], [-0.5, 2.5], [0, 2.4], [-0.2, 2.6]]), 1e-6)
-    np.testing.assert_allclose(residuals, [0.5, 0.5e-36, 0.2, 0.2], rtol=1e-5)
-    assert list(rank) == [2] * 4
+    assert_close(x, np.array([[-0.5, 2.5], [-0.5, 2.5], [0, 2.4], [-0.2, 2.6], [0, 2.5]]), 1e-6)
+    np.testing.assert_allclose(residuals, [0.5, 0.5e-36, 0.2, 0.2, 0.25], rtol=1e-5)
+    assert list(rank) == [2] * 5
 
 
 def stiff_weights(rng, m, n, dtype):
@@ -86,6 +87,11 @@ def test_weights_that_even_out_the_rows(rng):
     x, _, rank = jaxqr.lstsq(units[:, None] * a, units * b, weights=units**-2)
     assert rank == 3
     assert_close(x, np.linalg.lstsq(a, b)[0], 1e-5)
+
+    a[:, 2], units = a[:, 0] - a[:, 1], np.float32([1e4, 1, 1, 1, 1, 1])
+    x, _, rank = jaxqr.lstsq(units[:, None] * a, units * b, weights=units**-2)
+    assert rank == 2
+    assert_close(x, np.linalg.lstsq(a, b, 1e-5)[0], 1e-5)
 
 
 @pytest.mark.wide
