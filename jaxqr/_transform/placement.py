@@ -51,9 +51,11 @@ def off_the_mesh(trace: Callable[[], Any]) -> Any:
     """``trace()``, with no record of a mesh or of what varies over it, for use inside a kernel."""
     mesh, found = jax.sharding.get_abstract_mesh(), []
     manual = set(mesh.manual_axes)
+    if mesh.empty:
+        return trace()
 
-    def record() -> None:
-        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+    def record() -> None:  # a nested `jax.jit` would keep the types of its operands
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())), jax.disable_jit():
             found.append(trace())
 
     if not manual:
