@@ -89,8 +89,7 @@ def refined(given: Problem, kept: Sequence[Array], x: Array, rescued: bool) -> F
     x, r = _refine(kept_inverse(p, z, found.rank, found.inexact), x)
     residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, exponents.b)))
     results = exponents.times_x(x), residuals
-    if (
-        rescued and found.special is not None
-    ):  # corrections through G do not converge if it is stiff
+    # Corrections through G do not converge if the fit is stiff.
+    if rescued and found.special is not None:
         results = repair(found.special, lambda: stiff.expansion(given, found, 0), results)
     return found._replace(x=results[0], residuals=results[1])

@@ -33,10 +33,7 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import compact
 from jaxqr._lstsq.shortest import shortest
 from jaxqr._qr.rank import solve_block
-from jaxqr._qr.rowwise import rowwise_qr, sharded_norms
-
-# A residual within this many eps of the terms that make it up is only their rounding error.
-_CANCELLED = 64
+from jaxqr._qr.rowwise import CANCELLED, rowwise_qr, sharded_norms
 
 
 def _exponents(given: Problem) -> tuple[Exponents, Array, Array]:
@@ -119,7 +116,7 @@ def expansion(given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
         return r
 
     r, terms = fixed.residual(x), magnitude(fixed.b) + matmul(magnitude(fixed.a), magnitude(x))
-    r = balanced(jnp.where(magnitude(r) <= _CANCELLED * eps(r) * terms, 0, r), fixed.penalty(x))
+    r = balanced(jnp.where(magnitude(r) <= CANCELLED * eps(r) * terms, 0, r), fixed.penalty(x))
     y = inverse.dual(x)
     for _ in range(order):
         f, g = change(p.residual(x) - r), change(p.correlate(r) - p.penalty(x))

@@ -19,7 +19,7 @@ from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import argmax, largest, pick, total
 
 # An entry is rounding error if it is within this many eps of the largest term that went into it.
-_CANCELLED = 64
+CANCELLED = 64
 
 
 def sharded_norms(a: Array, shards: Shards) -> Array:
@@ -62,7 +62,7 @@ def rowwise_qr(a: Array, n: int, count: int, shards: Shards) -> tuple[Array, Arr
         spent = (rows == i) | (index(columns) == j) | (magnitude(columns) <= noise * peaks)
         return (jnp.where(spent, 0, columns), peaks), (u, (i, r, jnp.maximum(j, 0)))
 
-    noise, columns = _CANCELLED * eps(a), transpose(a)
+    noise, columns = CANCELLED * eps(a), transpose(a)
     start = columns, magnitude(columns)
     (rest, _), (us, found) = lax.scan(step, start, steps(2 * count) % 2 == 1)
     done, r, order = (x[1::2] for x in found)

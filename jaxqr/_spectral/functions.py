@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import change, reciprocal
-from jaxqr._lanes.sums import reduce
+from jaxqr._lanes.sums import combined, reduce
 from jaxqr._spectral import problems
 from jaxqr._spectral.differences import Function, divided_differences
 from jaxqr._transform.operation import Operation
@@ -60,7 +60,7 @@ def _function(
     product = v * first
     if order:
         d = hermitian_part(inner(v, matmul(change(a), v)))
-        series = functools.reduce(jnp.add, (_term(t, d, k) for k, t in enumerate(tables, 1)))
+        series = combined([_term(t, d, k) for k, t in enumerate(tables, 1)])
         product += matmul(v.astype(series.dtype), series)
     y = outer(product, v.astype(product.dtype))
     return (y if jnp.iscomplexobj(first) else hermitian_part(y),)

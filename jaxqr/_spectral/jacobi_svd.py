@@ -28,18 +28,18 @@ def next_seats(seats: list[Any], join: Callable[..., Any]) -> list[Any]:
     if len(resting) and len(p) == 1:
         return [resting, p, q]
     if len(resting):
-        return seated(join([resting, p[:-1], q[1:], p[-1:], q[:1]]))
-    return seated(join([p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]))  # the first row stays put
+        return _seated(join([resting, p[:-1], q[1:], p[-1:], q[:1]]))
+    return _seated(join([p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]))  # the first row stays put
 
 
-def seated(rows: Any) -> list[Any]:
+def _seated(rows: Any) -> list[Any]:
     half = len(rows) // 2
     return [rows[:half], rows[half : 2 * half], rows[2 * half :]]
 
 
 def _relative_sizes(sizes: Array) -> Array:
     """For each round and pair, the sizes of its two rows over the larger of them."""
-    seats, rounds = seated(np.arange(len(sizes))), []
+    seats, rounds = _seated(np.arange(len(sizes))), []
     for _ in range((len(sizes) - 1) | 1):
         seats = next_seats(seats, np.concatenate)
         rounds.append(seats[:2])
@@ -90,7 +90,7 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
         (seats, moved), _ = lax.scan(play, (seats, still), schedule)
         return count + 1, seats, largest(moved)
 
-    start = jnp.int32(0), seated(rows), jnp.ones(sizes.shape[1:], bool)
+    start = jnp.int32(0), _seated(rows), jnp.ones(sizes.shape[1:], bool)
     _, seats, active = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(), sweep, start)
     return jnp.concatenate(seats), active
 
