@@ -24,7 +24,8 @@ command.add_argument("--plot", default="sweep.png", help="where to save the plot
 command.set_defaults(run=lambda args: sweep.main(args.jobs, args.plot))
 
 command = commands.add_parser("programs", help=programs.__doc__)
-command.set_defaults(run=lambda args: programs.main())
+command.add_argument("names", nargs="?", default="", help="a regular expression, such as 'Kabsch'")
+command.set_defaults(run=lambda args: programs.main(args.names))
 
 command = commands.add_parser("functions", help=functions.__doc__)
 command.set_defaults(run=lambda args: functions.main())

@@ -2,6 +2,7 @@
 
 Levenberg-Marquardt searches for the two rates of each curve. The amplitudes come from a linear
 solve inside its residual, which it differentiates in forward mode; `jax.vmap` runs all the fits.
+jaxqr takes the place of both that solve and the one in each step of the search.
 """
 
 import argparse
@@ -10,6 +11,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optimistix
 from jax import Array
@@ -18,7 +20,10 @@ import jaxqr
 
 TIMES = np.linspace(0, 5, 32)
 NOISE = 0.002
-SOLVERS = {"jaxqr.lstsq": jaxqr.lstsq, "jnp.linalg.lstsq": jnp.linalg.lstsq}
+SOLVERS = {
+    "jaxqr": (jaxqr.lstsq, jaxqr.lineax.Solver("qr")),  # damping gives each step full rank
+    "JAX and Lineax": (jnp.linalg.lstsq, lineax.QR()),
+}
 
 
 def simulate(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,16 +34,16 @@ def simulate(count: int) -> tuple[np.ndarray, np.ndarray]:
     return rates, curves + NOISE * rng.standard_normal(curves.shape)
 
 
-def fitter(lstsq: Callable[..., tuple[Array, ...]]) -> Callable[[Array], Array]:
+def fitter(
+    lstsq: Callable[..., tuple[Array, ...]], steps: lineax.AbstractLinearSolver
+) -> Callable[[Array], Array]:
     def residual(log_rates: Array, curve: Array) -> Array:
         basis = jnp.exp(-jnp.outer(TIMES, jnp.exp(log_rates)))
         return basis @ lstsq(basis, curve)[0] - curve
 
     def fit(curve: Array) -> Array:
-        solver, start = (
-            optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-8),
-            jnp.log(jnp.array([0.5, 3])),
-        )
+        solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-8, linear_solver=steps)
+        start = jnp.log(jnp.array([0.5, 3]))
         found = optimistix.least_squares(residual, solver, start, curve, max_steps=30, throw=False)
         return jnp.sort(jnp.exp(found.value))
 
@@ -52,9 +57,9 @@ def main() -> None:
 
     print(f"{len(curves)} curves of {len(TIMES)} points; relative error of the rates")
     print(f"{'':18} {'median':>8} {'worst':>8} {'compile s':>10} {'run s':>8}")
-    for name, lstsq in SOLVERS.items():
+    for name, solvers in SOLVERS.items():
         begin = time.perf_counter()
-        fit = fitter(lstsq).lower(curves).compile()
+        fit = fitter(*solvers).lower(curves).compile()
         start = time.perf_counter()
         error = abs(np.asarray(fit(curves)) / true_rates - 1)
         times = f"{start - begin:10.2f} {time.perf_counter() - start:8.2f}"

@@ -1,6 +1,9 @@
 """QR factorization, and what is built on it, in pure JAX."""
 
-from jaxqr import distributed
+import importlib
+from typing import TYPE_CHECKING
+
+from jaxqr import distributed, linalg
 from jaxqr._lstsq.api import LstsqResult, lstsq, pinv, project, qr_solve
 from jaxqr._qr.api import (
     LQResult,
@@ -31,8 +34,11 @@ from jaxqr._spectral.api import (
     qr_iteration,
     schur,
     svd,
+    svdvals,
 )
 from jaxqr._update.api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
+
+__version__ = "0.1.0"
 
 __all__ = [
     "EigResult",
@@ -54,6 +60,7 @@ __all__ = [
     "eigvals",
     "eigvalsh",
     "hessenberg",
+    "linalg",
     "lq",
     "lstsq",
     "matrix_function",
@@ -72,4 +79,13 @@ __all__ = [
     "remove_rows",
     "schur",
     "svd",
+    "svdvals",
 ]
+
+if not TYPE_CHECKING:  # a type checker would then accept any name
+
+    def __getattr__(name: str) -> object:
+        """`jaxqr.lineax` is imported when it is first used, and Lineax with it."""
+        if name == "lineax":
+            return importlib.import_module("jaxqr.lineax")
+        raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")

@@ -1,6 +1,7 @@
 """Every Python block in the README and the docs runs, and so does every docstring's example."""
 
 import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -11,10 +12,9 @@ import jaxqr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FUNCTIONS = [
-    getattr(jaxqr, name) for name in jaxqr.__all__ if name.islower() and name != "distributed"
-]
-FUNCTIONS += [jaxqr.distributed.qr, jaxqr.distributed.lstsq]
+FUNCTIONS = [f for f in map(vars(jaxqr).get, jaxqr.__all__) if inspect.isfunction(f)]
+FUNCTIONS += [jaxqr.distributed.qr, jaxqr.distributed.lstsq, jaxqr.lineax.Solver]
+FUNCTIONS += [f for f in map(vars(jaxqr.linalg).get, jaxqr.linalg.__all__) if f not in FUNCTIONS]
 
 
 @pytest.fixture(autouse=True)

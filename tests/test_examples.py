@@ -99,7 +99,7 @@ def test_other_files_are_refused_by_line(text, message):
 @pytest.mark.wide
 def test_batched_fits(run):
     out = run("batched_fits.py", "--curves", 64)
-    assert number(out, "jaxqr.lstsq") == number(out, "jnp.linalg.lstsq") < 0.01
+    assert number(out, "jaxqr") == number(out, "JAX and Lineax") < 0.01
 
 
 @pytest.mark.wide

@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxqr"
 LAYERS = ["_lanes", "_transform", "_qr", "_update", "_spectral", "_lstsq"]
-LAYERS += ["distributed.py", "__init__.py"]
+LAYERS += ["distributed.py", "linalg.py", "lineax.py", "__init__.py"]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 

@@ -3,6 +3,7 @@
 Transformations, sharding and export have tests of their own in test_transformations.py.
 """
 
+import importlib.metadata
 import re
 import subprocess
 import sys
@@ -84,6 +85,12 @@ def any_scale(entry):
             assert_close([np.asarray(large) / np.float64(2.0 ** (100 * power))], [y], 1e-3)
 
 
+def any_byte_order(entry):
+    args = entry.arguments()
+    swapped = [x.astype(x.dtype.newbyteorder()) for x in args]
+    chex.assert_trees_all_equal(entry.function(*swapped), entry.function(*args))
+
+
 def named_errors(entry):
     with pytest.raises(ValueError, match=r"`\w+` got shape \(3,\)\. Pass"):
         entry.function(np.ones(3), *entry.arguments()[1:])
@@ -95,6 +102,7 @@ PROMISES = [
     empty_batches_and_matrices,
     visible_failure_that_stays_in_its_member,
     any_scale,
+    any_byte_order,
     named_errors,
 ]
 
@@ -105,11 +113,26 @@ def test_promises(entry, promise):
     promise(entry)
 
 
+def test_the_version_is_that_of_the_package():
+    assert jaxqr.__version__ == importlib.metadata.version("jaxqr")
+
+
 def test_the_table_has_every_public_function():
     functions = {name for name in jaxqr.__all__ if name.islower()} - {"distributed"}
     assert functions == {name.split()[0] for name in TABLE}
 
 
-def test_import_changes_no_setting():
+@pytest.mark.parametrize("entry", entries(variants=False))
+def test_a_second_call_with_jit_disabled_compiles_nothing(entry, caplog):
+    args = entry.arguments()
+    with jax.disable_jit():
+        entry.function(*args)
+        with jax.log_compiles():
+            entry.function(*args)
+    assert "Compiling" not in caplog.text
+
+
+def test_import_changes_no_setting_and_leaves_lineax_alone():
     code = "import jax; c = dict(jax.config.values); import jaxqr; assert c == jax.config.values"
+    code += "; import sys; assert 'lineax' not in sys.modules"
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, timeout=100)

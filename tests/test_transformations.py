@@ -69,7 +69,7 @@ def test_hessian_through_scan_and_checkpoint(entry):
 
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_a_sharded_batch_stays_sharded(entry):
-    """With automatic axes this also runs the accelerators' code path: all lanes at once."""
+    """With automatic axes this also runs the accelerators' code path: all members at once."""
     args, spec = entry.arguments(batch=(8,)), PartitionSpec("batch")
 
     def both(*xs):
@@ -83,14 +83,56 @@ def test_a_sharded_batch_stays_sharded(entry):
         with jax.set_mesh(mesh):
             program = jax.jit(function).lower(*sharded).compile()
         results = program(*sharded)
-        assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+        assert not moves_data(program)
         assert all(y.addressable_shards[0].data.shape[0] == 2 for y in inexact(results))
         assert_close(results, expected)
 
 
+def moves_data(program):
+    return re.search("all-gather|all-to-all|collective-permute", program.as_text())
+
+
+@pytest.mark.parametrize("entry", entries(variants=False))
+def test_a_batch_stays_sharded_while_an_automatic_axis_remains(entry):
+    """On a mixed mesh, and inside a partly manual `jax.shard_map`. It would fill several tiles."""
+    args, x = entry.arguments("float32", batch=(2048,)), PartitionSpec("x")
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        mesh, function = jax.make_mesh((2, 2), ("x", "y"), (kind, AxisType.Auto)), entry.function
+        if kind == AxisType.Auto:
+            function = jax.shard_map(function, mesh=mesh, in_specs=x, out_specs=x, axis_names={"x"})
+        sharded = jax.device_put(args, NamedSharding(mesh, PartitionSpec(("x", "y"))))
+        with jax.set_mesh(mesh):
+            assert not moves_data(jax.jit(function).lower(*sharded).compile())
+
+
+def in_second_argument(entry):
+    a, b, *rest = entry.arguments("complex128")
+    return lambda b: inexact(entry.function(a, b, *rest))[0], b
+
+
+@pytest.mark.parametrize("entry", entries(linear=True))
+def test_linear_transpose(entry):
+    function, b = in_second_argument(entry)
+    y = jax.jit(function)(b)
+    (pulled,) = jax.jit(jax.linear_transpose(function, b))(y.conj())
+    assert_close((pulled * b).sum(), np.vdot(y, y))
+
+
+@pytest.mark.parametrize("entry", entries(variants=False, linear=True))
+def test_vmap_over_sharded_right_hand_sides(entry):
+    function, b = in_second_argument(entry)
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto,))
+    sides = np.arange(1, 13)[:, None, None] * b[None]
+    sides = jax.device_put(sides, NamedSharding(mesh, PartitionSpec("batch")))
+    program = jax.jit(jax.vmap(function)).lower(sides).compile()
+    assert not moves_data(program)
+    y = np.asarray(program(sides))
+    assert_close(y, np.arange(1, 13)[:, None, None] * np.asarray(jax.jit(function)(b)))
+
+
 @pytest.mark.parametrize("entry", entries())
 def test_export_has_no_vendor_call_and_no_reduced_precision(entry):
-    args = entry.arguments("float32", batch=(2,))
+    args = entry.arguments("float32", batch=(9,))
     both = jax.jit(lambda *xs: (entry.function(*xs), gradient_of(entry)(*xs)))
     assert_portable(both, args)
 
@@ -98,8 +140,39 @@ def test_export_has_no_vendor_call_and_no_reduced_precision(entry):
 def assert_portable(function, args):
     text = jax.export.export(function, platforms=("cuda", "tpu"))(*args).mlir_module()
     assert "custom_call" not in text
+    assert not re.search(r"optimization_barrier \S+ : tensor<i1>", text)  # the CPU's layout loop
     for line in text.splitlines():
         assert "stablehlo.dot_general" not in line or "precision = [HIGHEST, HIGHEST]" in line
+
+
+@pytest.mark.parametrize("entry", entries())
+def test_float64_enabled_inside_jit_and_exported_for_tpu(entry):
+    @jax.jit
+    def loss(*args):
+        with jax.enable_x64(True):
+            results = entry.function(*(x.astype("float64") for x in args))
+            return inexact(results)[0].real.astype("float32")
+
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.value_and_grad(lambda *args: loss(*args).sum()))
+        text = jax.export.export(gradient, platforms=["tpu"])(*entry.arguments("float32"))
+    assert "f64" in text.mlir_module()
+    assert not re.search("bitcast_convert.*f64", text.mlir_module())
+
+
+@pytest.mark.parametrize("entry", entries(variants=False))
+def test_export_with_a_symbolic_batch(entry):
+    """Along a leading axis, which is `jax.vmap`; and then along the last argument alone."""
+    (count,), last = jax.export.symbolic_shape("count"), len(entry.shapes) - 1
+    for first in {0, last}:
+        shapes = [(count,) * (i >= first) + shape for i, shape in enumerate(entry.shapes)]
+        types = [jax.ShapeDtypeStruct(shape, "float64") for shape in shapes]
+        exported = jax.export.export(jax.jit(entry.function), platforms=("cpu", "cuda"))(*types)
+        assert all(y.shape[0] == count for y in exported.out_avals)
+        for size in (3, 300) if entry.quick else ():
+            args = [x if i >= first else x[0] for i, x in enumerate(entry.arguments(batch=(size,)))]
+            args[0][..., 0] *= 1e-200  # for the general kernel
+            assert_close(exported.call(*args), entry.function(*args))
 
 
 @pytest.mark.parametrize("name", ["qr", "lstsq"])

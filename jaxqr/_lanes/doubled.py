@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.bits import reinterpret
 from jaxqr._lanes.indexing import transpose
 
 
@@ -34,9 +35,7 @@ def add(x: Doubled, y: Doubled) -> Doubled:
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, f"int{info.bits}")
-    high = lax.bitcast_convert_type(bits & -(1 << (info.nmant + 2) // 2), x.dtype)
+    high = reinterpret(reinterpret(x) & -(1 << (jnp.finfo(x.dtype).nmant + 2) // 2))
     return high, x - high
 
 

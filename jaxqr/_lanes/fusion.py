@@ -7,6 +7,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.primitives import lowering
 
 
 def _over_one(x: Array) -> Array:
@@ -21,8 +22,8 @@ _over_one_p = Primitive("jaxqr_stored")
 _over_one_p.def_impl(lambda x: x)
 _over_one_p.def_abstract_eval(lambda x: x)
 ad.deflinear2(_over_one_p, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
-batching.primitive_batchers[_over_one_p] = lambda xs, axes: (_over_one_p.bind(*xs), axes[0])
-mlir.register_lowering(_over_one_p, mlir.lower_fun(_over_one, multiple_results=False))
+batching.defvectorized(_over_one_p)
+mlir.register_lowering(_over_one_p, lowering(_over_one))
 
 
 def stored(x: Array) -> Array:

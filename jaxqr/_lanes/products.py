@@ -13,6 +13,7 @@ from jax.interpreters import ad, mlir
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored_unless_tiny
 from jaxqr._lanes.indexing import pad
+from jaxqr._lanes.primitives import lowering
 from jaxqr._lanes.sums import sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
 
@@ -60,7 +61,7 @@ def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
 # JAX would transpose a written-out product into reductions, which take ten times as long. As a
 # primitive, its transposes are products again.
 _product_p = Primitive("jaxqr_product")
-mlir.register_lowering(_product_p, mlir.lower_fun(_summed, multiple_results=False))
+mlir.register_lowering(_product_p, lowering(_summed))
 
 
 @_product_p.def_abstract_eval

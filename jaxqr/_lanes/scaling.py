@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxqr._lanes.bits import reinterpret
 from jaxqr._lanes.fusion import stored_unless_tiny
 from jaxqr._lanes.sums import largest, reduce, total
 
@@ -46,7 +47,7 @@ def nonzero(x: Array) -> Array:
 def exponent(size: Array) -> Array:
     """⌊log₂ size⌋, clamped so that 2 to plus or minus that power is normal; 0 for zero."""
     info = jnp.finfo(size.dtype)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{info.bits}")
+    bits = reinterpret(lax.stop_gradient(size))
     e = jnp.clip((bits >> info.nmant) - (info.maxexp - 1), info.minexp, -info.minexp)
     return jnp.where(size == 0, 0, e)
 
@@ -55,7 +56,7 @@ def power_of_two(e: Array, dtype: DTypeLike) -> Array:
     """2ᵉ as the real type that goes with ``dtype``, clamped to the normal range."""
     info = jnp.finfo(dtype)
     biased = jnp.clip(e, info.minexp, info.maxexp - 1) + (info.maxexp - 1)
-    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+    return reinterpret(biased.astype(f"int{info.bits}") << info.nmant)
 
 
 def ldexp(x: Array, e: Array) -> Array:
@@ -126,13 +127,8 @@ def _to_unit(x: Array, core: int) -> Array:
     """
     size = _largest_entry(x, core)
     info = jnp.finfo(size.dtype)
-    biased, twice = (
-        lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant,
-        2 * info.maxexp - 2,
-    )
-    return stored_unless_tiny(
-        lax.bitcast_convert_type(jnp.maximum(twice - biased, 1) << info.nmant, size.dtype)
-    )
+    biased, twice = reinterpret(size) >> info.nmant, 2 * info.maxexp - 2
+    return stored_unless_tiny(reinterpret(jnp.maximum(twice - biased, 1) << info.nmant))
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.bits import reinterpret
 from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import Index, index, take
 from jaxqr._lanes.thresholds import written_out
@@ -82,7 +83,7 @@ def largest(x: Array, core: int = 1) -> Array:
     lanes, floating = x.shape[core:], jnp.issubdtype(x.dtype, jnp.floating)
 
     def bits(x: Array) -> Array:
-        return lax.bitcast_convert_type(lax.abs(x), f"int{8 * x.itemsize}") if floating else x
+        return reinterpret(lax.abs(x)) if floating else x
 
     x = lax.stop_gradient(x)
     if lanes and len(x):
@@ -93,7 +94,7 @@ def largest(x: Array, core: int = 1) -> Array:
         top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [0]))
     else:
         top = bits(x).max(0, initial=False)
-    return lax.bitcast_convert_type(top, x.dtype) if floating else top
+    return reinterpret(top) if floating else top
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)

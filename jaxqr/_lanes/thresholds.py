@@ -38,6 +38,12 @@ TINY_ENTRIES = 256
 LATER_ROUNDS = 16
 LATER_LANES = 32
 
+# Lanes copy a shared operand for each member. A whole batch may grow by this factor that way.
+MOST_COPIES = 4
+
+# If the number of right-hand sides is symbolic, A is factored once for every so many.
+SIDES_PER_GROUP = 64
+
 # Sums of up to this many terms are written out as additions. They then fuse into one vectorised
 # loop, where a reduction or a product would be a library call.
 WRITTEN_OUT_IN_LANES = 64
@@ -166,19 +172,22 @@ def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:
     return max(min(columns // 3, 3), 1) if in_lanes or rows > LARGE_SIDE else 1
 
 
-def tile_widths(
-    count: int, shapes: Sequence[tuple[int, ...]], tiling: Tiling, cpu: bool
-) -> tuple[int, int]:
-    """How many members the fast kernel takes together, and the general one after it.
-
-    ``shapes`` are those of one member's operands and results. A width of 1 has no lane axis.
-    """
-    if not cpu:
-        return count, min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))
-    entries = max(1, *map(math.prod, shapes))
-    enough = MIN_BATCH if entries <= TINY_ENTRIES else MIN_LANES
+def suits_lanes(count: int, shapes: Sequence[tuple[int, ...]], tiling: Tiling) -> bool:
+    """Whether so many members gain from lanes; ``shapes`` are of one's operands and results."""
+    entries = max(map(math.prod, shapes))
     longest = max(max(shape, default=0) for shape in shapes)
-    if count < enough or entries > SMALL_ENTRIES or longest > tiling.side:
-        return 1, 1
-    fit = TILE_ENTRIES // entries
-    return min(max(fit - fit % MIN_LANES, MIN_LANES), tiling.lanes, count), 1
+    enough = MIN_BATCH if entries <= TINY_ENTRIES else MIN_LANES
+    return count >= enough and entries <= SMALL_ENTRIES and longest <= tiling.side
+
+
+def tile_width(count: int, shapes: Sequence[tuple[int, ...]], tiling: Tiling) -> int:
+    """How many members the CPU takes together. A width of 1 has no lane axis."""
+    if not suits_lanes(count, shapes, tiling):
+        return 1
+    fit = TILE_ENTRIES // max(1, *map(math.prod, shapes))
+    return min(max(fit - fit % MIN_LANES, MIN_LANES), tiling.lanes, count)
+
+
+def round_width(count: int) -> int:
+    """How many of the members that a fast kernel left over an accelerator takes together."""
+    return min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))

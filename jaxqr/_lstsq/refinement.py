@@ -1,6 +1,5 @@
 """Björck's refinement of x and r together (BIT 7, 1967), with residuals in doubled precision."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -82,9 +81,8 @@ def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
     ).best
 
 
-def refined(given: Problem, kept: Sequence[Array], x: Array, rescued: bool) -> Fit:
-    """The fit with this x, and with these fields after its residuals, improved."""
-    found = Fit.of(given, [x, x[0].real, *kept])
+def refined(given: Problem, found: Fit, rescued: bool) -> Fit:
+    """The fit with x and the residuals improved."""
     exponents, p, x, z = restored(given, found, scale_a=True)
     x, r = _refine(kept_inverse(p, z, found.rank, found.inexact), x)
     residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, exponents.b)))

@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -36,45 +38,59 @@ _BY_SVD, _BY_PIVOTS = (
 )
 
 
+def _may_be_stiff(p: Problem, rcond: Array | None, method: str) -> bool:
+    return p.weights is not None and rcond is None and method != "normal"
+
+
 def _expansion(p: Problem, rcond: Array | None, method: str) -> Expansion | None:
     """How the `Fit.special` members of this call are differentiated, if it can have any."""
     if rcond is not None:
         return {"auto": _BY_SVD, "svd": _BY_SVD, "pivoted": _BY_PIVOTS}.get(method)
-    return None if p.weights is None or method == "normal" else stiff.expansion
+    return stiff.expansion if _may_be_stiff(p, rcond, method) else None
 
 
-def general(p: Problem, rcond: Array | None, method: str = "auto") -> Fit:
-    found = fit(p, rcond, METHODS[method])
-    if _expansion(p, rcond, method) is stiff.expansion:
+def general(p: Problem, rcond: Array | None, method: str = "auto", refine: bool = False) -> Fit:
+    found, may_be_stiff = fit(p, rcond, METHODS[method]), _may_be_stiff(p, rcond, method)
+    if may_be_stiff:
         # "auto" comes here only when in doubt, and pivoting mixes the rows of a wide A.
         needed = is_uneven(p)
         if method != "auto" and not p.is_wide:
             needed &= is_stiff(p, found, scale_a=True)
         found = stiff.rescued(p, found, needed, least_rank=p.full_rank if method == "qr" else 0)
     x, residuals, z = nan_unless(found.rank >= 0, (found.x, found.residuals, found.z))
-    return found._replace(x=x, residuals=residuals, z=z)
+    found = found._replace(x=x, residuals=residuals, z=z)
+    return refined(p, found, may_be_stiff) if refine else found
 
 
-def fast(p: Problem, rcond: Array | None, method: str = "auto") -> tuple[Fit, Array] | None:
+def fast(p: Problem, rcond: Array | None, method: str, refine: bool) -> tuple[Fit, Array] | None:
     if method != "auto":
         return None
     solve, scale_a = auto.attempt(*p.a.shape[:2])
     found = fit(p, rcond, solve, scale_a)
     trusted = found.rank >= 0
-    if _expansion(p, rcond, method) is stiff.expansion:
+    if _may_be_stiff(p, rcond, method):
         trusted &= ~is_stiff(p, found, scale_a)
-    return found, trusted
+    return refined(p, found, rescued=False) if refine else found, trusted
 
 
-def _outline(p: Problem, rcond: Array | None, method: str) -> Fit:
+def _outline(p: Problem, rcond: Array | None, **options: Any) -> Fit:
     """The fit by x = 0."""
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
     b = p.without(p.missing()).b if p.a.size == 0 else p.b
     return Fit.zero(p, rcond)._replace(residuals=(w * squared(b)).sum(0))
 
 
-def _refined_outline(p: Problem, kept: Sequence[Array], x: Array, rescued: bool) -> Fit:
-    return Fit.of(p, [x, _outline(p, None, "auto").residuals, *kept])
+@jax.custom_jvp
+def _in_whole_rows(b: Array, weights: Array) -> Array:
+    """B. To a derivative, a row of weight zero is missing in every column if it is in one."""
+    return b
+
+
+@_in_whole_rows.defjvp
+def _in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    b, weights = primals
+    missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
+    return jnp.where(missing, jnp.inf, b), tangents[0]
 
 
 def lstsq(
@@ -87,17 +103,13 @@ def lstsq(
     refine: bool = False,
     shards: Shards = WHOLE,
 ) -> Sequence[Array]:
-    if weights is not None and b.shape[1] > 1:  # a row is missing as a whole
-        b = jnp.where(((weights == 0) & ~jnp.isfinite(b).all(1))[:, None], jnp.inf, b)
+    if weights is not None and b.shape[1] > 1:
+        b = _in_whole_rows(b, weights)
     p, rcond = Problem(a, b, weights, ridge, shards=shards), lax.stop_gradient(rcond)
-    expansion = _expansion(p, rcond, method)
-    rule, tiling = lstsq_rule(expansion), FEW_PASSES if method == "auto" else USUAL
+    rule = lstsq_rule(_expansion(p, rcond, method))
+    tiling = FEW_PASSES if method == "auto" else USUAL
     solve = Operation(general, _outline, rule, fast, columns=((1,), (0, 1)), tiling=tiling)
-    if not refine:
-        return solve(p, rcond, wanted=(0, 1, 2), method=method)
-    x, _, *kept = solve(lax.stop_gradient(p), rcond, method=method)
-    improve = Operation(refined, _refined_outline, rule, columns=((1, -1), (0, 1)))
-    return improve(p, kept, x, wanted=(0, 1, 2), rescued=expansion is stiff.expansion)
+    return solve(p, rcond, wanted=(0, 1, 2), method=method, refine=refine)
 
 
 def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:
@@ -107,9 +119,17 @@ def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence:
     return substitute(r, c, independence)
 
 
+def _scaled_like(x: Array, b: Array, power: int) -> tuple[Array]:
+    return (scaled(x, power * exponent(column_sizes(b))),)
+
+
+# As an operation, JAX can transpose it: the two scalings in `project` cancel, whatever they are.
+_rescale = Operation(_scaled_like, lambda x, b, power: [x], columns=((0, 1), (0,)))
+
+
 def project(a: Array, b: Array, rcond: Array | None) -> Array:
     """A x. Scaling keeps x in range; column by column, it changes no span or default rank."""
     sizes = column_sizes(lax.stop_gradient(a))
     a = scaled(a, -exponent(sizes if rcond is None else largest(sizes)))
-    e = exponent(column_sizes(lax.stop_gradient(b)))
-    return scaled(matmul(a, lstsq(a, scaled(b, -e), rcond)[0]), e)
+    x = lstsq(a, _rescale(b, b, power=-1)[0], rcond)[0]
+    return _rescale(matmul(a, x), b, power=1)[0]

@@ -58,13 +58,17 @@ def outline(a: Array, *args: Any, **options: Any) -> tuple[Array, Array]:
 _reduced = Operation(reduced_factors, outline, derivatives.QR_RULE, _fast)
 
 
-def _completed(q: Array, r: Array) -> tuple[Array, Array]:
-    """Extend reduced factors by reflectors, so that every method completes Q in the same way."""
+def completed(q: Array) -> Array:
+    """Extend orthonormal columns to a basis by reflectors, in the same way for every method."""
     m, k = q.shape
     if m == k:
-        return q, r
+        return q
     (whole,) = implicit.complete_q(*implicit.factor(q, wanted=(1, 2, 3)))
-    return jnp.concatenate([q, whole[:, k:]], axis=1), jnp.pad(r, ((0, m - k), (0, 0)))
+    return jnp.concatenate([q, whole[:, k:]], axis=1)
+
+
+def _complete_factors(q: Array, r: Array) -> tuple[Array, Array]:
+    return completed(q), jnp.pad(r, ((0, len(q) - len(r)), (0, 0)))
 
 
 def qr(a: Array, mode: str, method: str, **options: Any) -> Sequence[Array]:
@@ -74,7 +78,7 @@ def qr(a: Array, mode: str, method: str, **options: Any) -> Sequence[Array]:
         r, *reflectors = implicit.factor(a, wanted=(0, 1, 2, 3))  # these are at hand already
         return *implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))
     factors = _reduced(a, wanted=(1,) if mode == "r" else (), method=method, **options)
-    return _completed(*factors) if mode == "complete" else factors
+    return _complete_factors(*factors) if mode == "complete" else factors
 
 
 def qr_banded(a: Array, subdiagonals: int, mode: str) -> Sequence[Array]:
@@ -127,4 +131,4 @@ def qr_pivoted(a: Array, rcond: Array | None, mode: str) -> Sequence[Array]:
     else:
         rank = (pivots > cutoff(rcond) * pivots[:1]).sum(dtype=jnp.int32)
     rank = jnp.where(jnp.isnan(pivots[:1]).any(), -1, rank)
-    return *(_completed(q, r) if mode == "complete" else (q, r)), order, rank
+    return *(_complete_factors(q, r) if mode == "complete" else (q, r)), order, rank

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.bits import reinterpret
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
@@ -111,7 +112,7 @@ def multiply_q(hs: Reflector, x: Array) -> Array:
 
 def signs(beta: Array) -> Array:
     """The signs that make the diagonal of R non-negative."""
-    return jnp.where(jnp.signbit(beta), -1, 1).astype(beta.dtype)
+    return jnp.where(reinterpret(beta) < 0, -1, 1).astype(beta.dtype)
 
 
 def with_q(

@@ -46,12 +46,13 @@ class QRIterationResult(NamedTuple):
     converged: Array
 
 
-def svd(a: ArrayLike) -> SVDResult:
-    """The thin decomposition A = U diag(S) Vh, with S descending.
+def svd(a: ArrayLike, *, full_matrices: bool = False) -> SVDResult:
+    """The decomposition A = U diag(S) Vh, with S descending.
 
     For ``a`` of shape (..., m, n) and k = min(m, n), U is (..., m, k) and Vh is (..., k, n); both
     are orthonormal at any rank. In each pair of singular vectors the shorter one (the right one, if
-    A is square) has its largest entry real and positive.
+    A is square) has its largest entry real and positive. With ``full_matrices`` they are completed
+    to square matrices, so the last rows of Vh are the conjugates of null vectors of a wide A.
 
     At repeated or zero singular values, a matrix rebuilt from the factors has a finite but wrong
     derivative, and so has a Hessian of S. Write U f(S) Vh with `polar` and `matrix_function`, as
@@ -66,7 +67,21 @@ def svd(a: ArrayLike) -> SVDResult:
     >>> print(jax.jacfwd(clipped)(0.0)[0, 1].round(3))
     1.0
     """
-    return SVDResult(*arguments.call(problems.svd, {"a": arguments.matrix("a", a)}))
+    arguments.option("full_matrices", full_matrices, (False, True))
+    problem = problems.full_svd if full_matrices else problems.svd
+    return SVDResult(*arguments.call(problem, {"a": arguments.matrix("a", a)}))
+
+
+def svdvals(a: ArrayLike) -> Array:
+    """The singular values of `svd`, without the work for the vectors.
+
+    At repeated or zero singular values their Hessian is finite but wrong; see `svd`.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> print(jaxqr.svdvals(jnp.array([[0.0, 2.0], [3.0, 0.0]])))
+    [3. 2.]
+    """
+    return arguments.call(problems.svdvals, {"a": arguments.matrix("a", a)})
 
 
 def polar(a: ArrayLike) -> PolarResult:

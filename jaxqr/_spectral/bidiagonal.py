@@ -28,7 +28,7 @@ class _State(NamedTuple):
     vt: Array
 
 
-def _bidiagonalize(a: Array) -> _State:
+def _bidiagonalize(a: Array, vectors: bool) -> _State:
     """For square A. The last reflector from the right has nothing to fold, and is dropped."""
     n = len(a)
 
@@ -41,7 +41,7 @@ def _bidiagonalize(a: Array) -> _State:
     sides: tuple[Reflector, Reflector] = lax.scan(step, a, steps(n))[1]
     left, right = sides
     right = Reflector(*(x[:-1] for x in right))
-    u, v = (multiply_q(hs, eye(n, n, a)) for hs in (left, right))
+    u, v = (multiply_q(hs, eye(n, n, a)) if vectors else a[:0] for hs in (left, right))
     return _State(left.beta, pad(right.beta, 1, 1), transpose(u), transpose(v))
 
 
@@ -87,9 +87,12 @@ def _sweep(state: _State, block: Block) -> _State:
     return _State(d, e, *bases)
 
 
-def golub_kahan(a: Array) -> tuple[Array, Array, Array, Array]:
-    """U, S in no order, and V of a square matrix; and which lanes converged."""
-    state = _bidiagonalize(a)
+def golub_kahan(a: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
+    """U, S in no order, and V of a square matrix; and which lanes converged.
+
+    Without ``vectors``, U and V have no rows.
+    """
+    state = _bidiagonalize(a, vectors)
     noise = eps(a) * jnp.maximum(largest(abs(state.d)), largest(abs(state.e)))
 
     def negligible(state: _State) -> tuple[Array, Array]:

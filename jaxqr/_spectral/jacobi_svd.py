@@ -51,7 +51,7 @@ def _relative_sizes(sizes: Array) -> Array:
 def _rotate(p: Array, q: Array, sizes: Array, active: Array) -> tuple[Array, Array, Array]:
     """Make each row of ``p`` orthogonal to its row of ``q``; and whether that was a large change.
 
-    Axis 1 of a row holds its vector, then its row of Uᴴ.
+    Axis 1 of a row holds its vector, then perhaps its row of Uᴴ.
     """
     x, y = p[:, 0], q[:, 0]
     alpha, beta, gamma = (
@@ -62,8 +62,9 @@ def _rotate(p: Array, q: Array, sizes: Array, active: Array) -> tuple[Array, Arr
     # The tangent of the angle is τ·ratio.
     half_gap = (beta * sizes[1] ** 2 - alpha * sizes[0] ** 2) / 2
     root = jnp.sqrt(half_gap**2 + squared(gamma * ratio))
+    root = jnp.where(half_gap < 0, -root, root)
     needed = active & (squared(gamma) > x.shape[1] * eps(x) ** 2 * alpha * beta)
-    tau = stored(jnp.where(needed, divide(gamma, half_gap + jnp.copysign(root, half_gap)), 0))
+    tau = stored(jnp.where(needed, divide(gamma, half_gap + root), 0))
     cosine = stored(1 / jnp.sqrt(1 + squared(tau * ratio)))[:, None, None]
 
     def turned(own: Array, other: Array, tau: Array, size: Array) -> Array:
@@ -95,14 +96,14 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
     return jnp.concatenate(seats), active
 
 
-def jacobi_svd(r: Array) -> tuple[Array, Array, Array, Array]:
-    """U, S in no order, and V; and which lanes converged."""
+def jacobi_svd(r: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
+    """U, S in no order, and V; and which lanes converged. Without ``vectors``, U is not formed."""
     n, sizes = len(r), stored(abs(diagonal(r)))
     identity, failed = eye(n, n, r), jnp.zeros(r.shape[2:], bool)
-    vectors = jnp.where(sizes[:, None] == 0, identity, divide(r, sizes[:, None]))
-    rows = jnp.stack([vectors, identity], axis=1)
+    unit = jnp.where(sizes[:, None] == 0, identity, divide(r, sizes[:, None]))
+    rows = jnp.stack([unit, identity] if vectors else [unit], axis=1)
     if n > 1:
         rows, failed = _orthogonalize(rows, sizes)
     v = adjoint(rows[:, 0])
     lengths = jnp.sqrt(squared_lengths(v))
-    return adjoint(rows[:, 1]), lengths * sizes, divide(v, lengths), ~failed
+    return adjoint(rows[:, 1]) if vectors else r[:0], lengths * sizes, divide(v, lengths), ~failed

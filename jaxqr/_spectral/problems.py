@@ -7,8 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.thresholds import SMALL_STEPS
+from jaxqr._qr.factorizations import completed
 from jaxqr._spectral import decompositions, derivatives, iteration
+from jaxqr._spectral.svd import singular_values
 from jaxqr._spectral.svd import svd as svd_kernel
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
@@ -36,6 +39,7 @@ def _eigh_outline(a: Array) -> Sequence[Array]:
 
 
 _EIG_RULE, _EIGH_RULE = Rule(2, derivatives.eig_jvp), Rule(2, derivatives.eigh_jvp)
+_SVD_RULE = Rule(3, derivatives.svd_jvp)
 
 hessenberg = Operation(
     decompositions.hessenberg, lambda a: (a, a), Rule(2, derivatives.hessenberg_jvp)
@@ -61,10 +65,20 @@ eigvalsh = Operation(
     _EIGH_RULE,
     full=decompositions.eigh,
 )
-svd = Operation(svd_kernel, _svd_outline, Rule(3, derivatives.svd_jvp))
+svd = Operation(svd_kernel, _svd_outline, _SVD_RULE)
+_svdvals = Operation(lambda a: (None, singular_values(a)), _svd_outline, _SVD_RULE, full=svd_kernel)
 _iteration = Operation(
     iteration.qr_iteration, _iteration_outline, Rule(2, derivatives.iteration_jvp)
 )
+
+
+def svdvals(a: Array) -> Array:
+    return _svdvals(a, wanted=(1,))[0]
+
+
+def full_svd(a: Array) -> Sequence[Array]:
+    u, s, vh = svd(a)
+    return completed(u), s, adjoint(completed(adjoint(vh)))
 
 
 def qr_iteration(a: Array, *limits: Array | None, **options: Any) -> Sequence[Array]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr._transform.layouts import broadcast_sizes
 from jaxqr._transform.placement import off_the_mesh
 from jaxqr._transform.primitive import numpy_semantics
 
@@ -51,13 +52,18 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 def array(name: str, value: Any) -> Array:
     """Check that ``value`` holds numbers."""
+    if isinstance(value, np.ndarray) and not value.dtype.isnative:
+        value = value.astype(value.dtype.newbyteorder("="))
     try:
         x = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError):
         x = None
     if x is None or not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
         got = f"dtype {value.dtype}" if hasattr(value, "dtype") else f"a {type(value).__name__}"
-        raise TypeError(f"`{name}` got {got}. Pass a dense array of real or complex numbers.")
+        raise TypeError(
+            f"`{name}` got {got}. Pass a dense array of numbers: float32, float64, complex64, "
+            f"complex128, or a narrower type."
+        )
     return x
 
 
@@ -138,11 +144,11 @@ def _over_batch(
 ) -> Result:
     """Map ``function`` over the broadcast leading axes; each operand comes with its own rank."""
     batches = {k: x.shape[: x.ndim - rank] for k, (x, rank) in operands.items() if x is not None}
-    try:
-        batch = np.broadcast_shapes(*batches.values())
-    except ValueError:
+    batch = broadcast_sizes(list(batches.values()))
+    aligned = (zip(own[::-1], batch[::-1], strict=False) for own in batches.values())
+    if any(size not in (1, whole) for pairs in aligned for size, whole in pairs):
         got = ", ".join(f"`{name}` has {shape}" for name, shape in batches.items())
-        raise ValueError(f"The batch axes do not broadcast: {got}. Make them equal or 1.") from None
+        raise ValueError(f"The batch axes do not broadcast: {got}. Make them equal or 1.")
 
     # An operand that is constant along an axis is not mapped over it, so it is factored only once.
     args, mapped = [], []

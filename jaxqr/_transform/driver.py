@@ -1,33 +1,34 @@
-"""The batch driver: runs kernels written in lane layout over leading batch axes.
+"""The batch driver: runs kernels over leading batch axes, whose sizes may be symbolic.
 
 Every fallback of the library happens here. A fast kernel takes the whole batch and says where it
 can be trusted. The general kernel then serves the other members, at a cost that follows their
 number, so the loop over tiles holds no code that seldom runs.
 """
 
+import functools
 import math
+import sys
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.fusion import in_memory_order
 from jaxqr._lanes.indexing import put, steps, take, window
 from jaxqr._lanes.thresholds import Tiling
+from jaxqr._transform.layouts import Arrays, Kernel, batch_shape, in_lanes, mapped
 
-Arrays = Sequence[Array]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
-Kernel = Callable[..., Arrays]
 
 
 class Kernels(Protocol):
     @property
     def tiling(self) -> Tiling:
-        """How they take a batch on the CPU."""
+        """When they gain from lanes."""
 
     def fast(self, *operands: Array) -> Arrays:
         """The results; and after them, unless they hold in every lane, the lanes where they do."""
@@ -36,41 +37,75 @@ class Kernels(Protocol):
         """The results, for any input."""
 
 
-def batch_shape(operands: Sequence[Array | jax.core.ShapedArray], ndim: int) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(*(x.shape[:ndim] for x in operands))
+class _Operand(NamedTuple):
+    """Its distinct values. If some members share one but not all, ``table`` says who has which.
+
+    Members are chosen by their indices, or by the first index and a ``width``.
+    """
+
+    values: Array
+    table: Array | None
+
+    @classmethod
+    def of(cls, x: Array, batch: tuple[Any, ...]) -> "_Operand":
+        own = x.shape[: len(batch)]
+        values = x.reshape(math.prod(own), *x.shape[len(batch) :])
+        if own == batch or math.prod(own) == 1:
+            return cls(values, None)
+        return cls(values, jnp.broadcast_to(steps(math.prod(own)).reshape(own), batch).ravel())
+
+    def read(self, members: Array, width: int) -> Array:
+        if self.table is not None:
+            members = _Operand(self.table, None).read(members, width)
+        if self.values.shape[0] == 1:
+            return self.values
+        return self.values[members] if members.ndim else window(self.values, members, width)
 
 
-def _in_lanes(kernel: Kernel, operands: Arrays, ndim: int, cpu: bool) -> list[Array]:
-    """Run ``kernel`` with every batch axis turned into a lane axis."""
-    batch = batch_shape(operands, ndim)
-    front, back = range(ndim), range(-ndim, 0)
-    laid_out = in_memory_order if cpu and ndim else list
-    operands = [jnp.broadcast_to(x, batch + x.shape[ndim:]) for x in operands]
-    results = kernel(*laid_out([jnp.moveaxis(x, front, back) for x in operands]))
-    return [jnp.moveaxis(y, back, front) for y in laid_out(list(results))]
+def _write(results: Arrays, parts: Arrays, members: Array) -> list[Array]:
+    pairs = zip(results, parts, strict=True)
+    return [y.at[members].set(part) if members.ndim else put(y, part, members) for y, part in pairs]
 
 
-def _on_tile(kernel: Kernel, tile: Arrays, cpu: bool) -> list[Array]:
-    if all(len(x) == 1 for x in tile):
-        return [y[None] for y in kernel(*(x[0] for x in tile))]
-    return _in_lanes(kernel, tile, 1, cpu)
+def _core_shapes(operands: Arrays, ndim: int, results: Shapes) -> list[tuple[int, ...]]:
+    return [x.shape[ndim:] for x in operands] + [y.shape for y in results]
 
 
-def _over_tiles(kernel: Kernel, flat: Arrays, count: int, lanes: int, cpu: bool) -> list[Array]:
-    if count == lanes:
-        return _on_tile(kernel, flat, cpu)
+def _at_once(
+    kernel: Kernel, operands: Arrays, ndim: int, results: Shapes, tiling: Tiling, cpu: bool
+) -> list[Array]:
+    """All members together: in lanes if they are many and small, and share little."""
+    count, shapes = math.prod(batch_shape(operands, ndim)), _core_shapes(operands, ndim, results)
+    if not is_symbolic_dim(count) and thresholds.suits_lanes(count, shapes, tiling):
+        held = sum(x.size for x in operands) + count * sum(y.size for y in results)
+        if count * sum(map(math.prod, shapes)) <= thresholds.MOST_COPIES * held:
+            return in_lanes(kernel, operands, ndim, cpu)
+    return mapped(kernel, operands, ndim)
+
+
+def _over_tiles(kernel: Kernel, flat: Sequence[_Operand], count: Any, width: int) -> list[Array]:
+    """The CPU's way: ``width`` members at a time, so that they stay in its cache."""
 
     @jax.jit  # so that one trace gives both the shapes and the body of the loop
-    def run(start: Array, flat: Arrays) -> list[Array]:
-        return _on_tile(kernel, [x if len(x) == 1 else window(x, start, lanes) for x in flat], cpu)
+    def run(members: Array, flat: Sequence[_Operand]) -> list[Array]:
+        tile = [x.read(members, width) for x in flat]
+        return mapped(kernel, tile, 1) if width == 1 else in_lanes(kernel, tile, 1, cpu=True)
+
+    def members(i: Array) -> Array:
+        last = jnp.asarray(count - 1, jnp.int32)
+        if is_symbolic_dim(count) and width > 1:  # there may be fewer members than lanes
+            return jnp.minimum(i * width + steps(width), last)
+        return jnp.minimum(i * width, last + 1 - width)  # the last tile overlaps its neighbour
 
     def step(i: Array, done: list[Array]) -> list[Array]:
-        start = jnp.minimum(i * lanes, count - lanes)  # the last tile overlaps its neighbour
-        return [put(y, part, start) for y, part in zip(done, run(start, flat), strict=True)]
+        return _write(done, run(members(i), flat), members(i))
 
     first = jnp.int32(0)
-    blank = [jnp.zeros((count, *y.shape[1:]), y.dtype) for y in run.eval_shape(first, flat)]
-    return lax.fori_loop(first, jnp.int32(-(-count // lanes)), step, blank)
+    if count == width:
+        return run(first, flat)
+    tile = run.eval_shape(members(first), flat)
+    blank = [jnp.zeros((count, *y.shape[1:]), y.dtype) for y in tile]
+    return lax.fori_loop(first, jnp.asarray(-(-count // width), jnp.int32), step, blank)
 
 
 def _untrusted(trusted: Array, cpu: bool) -> tuple[Array, Array]:
@@ -83,58 +118,66 @@ def _untrusted(trusted: Array, cpu: bool) -> tuple[Array, Array]:
         queue, length = state
         return put(queue, i[None], length), length + ~take(trusted, i)
 
-    empty = steps(len(trusted)), jnp.int32(0)
-    return repair(~trusted.all(), lambda: lax.fori_loop(empty[1], len(trusted), step, empty), empty)
+    count, empty = jnp.asarray(trusted.size, jnp.int32), (steps(trusted.size), jnp.int32(0))
+    return repair(~trusted.all(), lambda: lax.fori_loop(empty[1], count, step, empty), empty)
 
 
 def _serve_rest(
-    kernel: Kernel, flat: Arrays, done: Arrays, trusted: Array, lanes: int, cpu: bool
-) -> Arrays:
-    queue, length = _untrusted(trusted, cpu)
+    run: Callable[[Arrays], Arrays], flat: Sequence[_Operand], done: Arrays, width: int, cpu: bool
+) -> list[Array]:
+    """Replace the results of the members that the last of ``done`` does not trust."""
+    queue, length = _untrusted(done[-1], cpu)
 
-    def serve_one(i: Array, done: Arrays) -> Arrays:
-        member = take(queue, i)
-        results = _on_tile(kernel, [x if len(x) == 1 else window(x, member, 1) for x in flat], cpu)
-        return [put(y, part, member) for y, part in zip(done, results, strict=True)]
+    def serve(i: Array, done: Arrays) -> Arrays:
+        if width == 1:
+            members = take(queue, i)
+        else:  # the last one repeats
+            members = queue[jnp.minimum(i * width + steps(width), length - 1)]
+        return _write(done, run([x.read(members, width) for x in flat]), members)
 
-    def serve_several(i: Array, done: Arrays) -> Arrays:
-        members = queue[jnp.minimum(i * lanes + steps(lanes), length - 1)]  # the last one repeats
-        results = _on_tile(kernel, [x if len(x) == 1 else x[members] for x in flat], cpu)
-        return [y.at[members].set(part) for y, part in zip(done, results, strict=True)]
+    return lax.fori_loop(jnp.int32(0), -(-length // width), serve, list(done[:-1]))
 
-    rounds = length if lanes == 1 else -(-length // lanes)
-    return lax.fori_loop(jnp.int32(0), rounds, serve_one if lanes == 1 else serve_several, done)
+
+def _round_width(flat: Sequence[_Operand], count: Any) -> int:
+    """A round must not fill memory with copies of the largest operand."""
+    distinct, *core = max((x.values.shape for x in flat), key=lambda shape: math.prod(shape[1:]))
+    if is_symbolic_dim(count):
+        return thresholds.LATER_LANES if math.prod(core) <= thresholds.SMALL_ENTRIES else 1
+    return min(thresholds.round_width(count), distinct if distinct > 1 else count)
 
 
 def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
     """Run without moving any member. If one needs the general kernel, all of them wait for it."""
+    done = _at_once(kernels.fast, operands, ndim, results, kernels.tiling, cpu)
+    if len(done) == len(results):
+        return done
+    trusted = done.pop()
 
-    def both(*xs: Array) -> Arrays:
-        done = list(kernels.fast(*xs))
-        if len(done) == len(results):
-            return done
-        return repair(~done.pop(), lambda: list(kernels.general(*xs)), done)
+    def again() -> Arrays:
+        found = _at_once(kernels.general, operands, ndim, results, kernels.tiling, cpu)
+        if ndim == 0:
+            return found
+        masks = [jnp.expand_dims(trusted, range(ndim, y.ndim)) for y in found]
+        return list(map(jnp.where, masks, done, found))
 
-    return _in_lanes(both, operands, ndim, cpu)
+    return lax.cond(trusted.all(), lambda: done, again)
 
 
 def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
-    """Run over tiles that stay in the CPU's cache; an accelerator takes the batch as one tile."""
+    """Run over tiles; an accelerator takes the batch as one. Then serve the rest."""
     batch = batch_shape(operands, ndim)
     count = math.prod(batch)
     if count == 0:
         return [jnp.zeros(batch + y.shape, y.dtype) for y in results]
-
-    def flatten(x: Array) -> Array:
-        core = x.shape[ndim:]
-        if math.prod(x.shape[:ndim]) == 1:  # shared by all problems: do not copy it for each
-            return x.reshape(1, *core)
-        return jnp.broadcast_to(x, batch + core).reshape(count, *core)
-
-    flat = [flatten(x) for x in operands]
-    shapes = [x.shape[1:] for x in flat] + [y.shape for y in results]
-    lanes, later_lanes = thresholds.tile_widths(count, shapes, kernels.tiling, cpu)
-    done: Arrays = _over_tiles(kernels.fast, flat, count, lanes, cpu)
+    at_once = functools.partial(_at_once, results=results, tiling=kernels.tiling, cpu=cpu)
+    flat = [_Operand.of(x, batch) for x in operands]
+    if cpu:
+        known = sys.maxsize if is_symbolic_dim(count) else count
+        width = thresholds.tile_width(known, _core_shapes(operands, ndim, results), kernels.tiling)
+        done = _over_tiles(kernels.fast, flat, count, width)
+    else:
+        done = [y.reshape(count, *y.shape[ndim:]) for y in at_once(kernels.fast, operands, ndim)]
     if len(done) > len(results):
-        done = _serve_rest(kernels.general, flat, done[:-1], done[-1], later_lanes, cpu)
+        general = functools.partial(at_once, kernels.general, ndim=1)
+        done = _serve_rest(general, flat, done, 1 if cpu else _round_width(flat, count), cpu)
     return [y.reshape(batch + y.shape[1:]) for y in done]

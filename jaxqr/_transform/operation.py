@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
+from jaxqr._lanes.primitives import precision_of
 from jaxqr._lanes.thresholds import USUAL, Tiling
 from jaxqr._transform import rules
-from jaxqr._transform.driver import Arrays, Shapes
+from jaxqr._transform.driver import Shapes
+from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.primitive import Columns, core_shapes, kernel_primitive, numpy_semantics
 from jaxqr._transform.rules import Rule
@@ -38,6 +40,7 @@ class Operation:
             serves only the others. It returns None if it has nothing to offer for this shape.
         full: Stands in for a ``kernel`` that leaves out results which only the rule reads.
         columns: The operands whose columns are independent problems, and the results that follow.
+            The first result is linear in those operands, so JAX may transpose it.
         tiling: How the kernels and the rule take a batch on the CPU.
     """
 
@@ -114,7 +117,7 @@ def _result_shapes(call: _Call, operands: Shapes) -> Shapes:
         # Made in here, the operands are on the same mesh as the outline's constants.
         return call.apply(call.operation.outline, [jnp.zeros(x.shape, x.dtype) for x in operands])
 
-    with numpy_semantics():
+    with numpy_semantics(), precision_of(operands):
         return core_shapes(jax.eval_shape(outline), 0)
 
 
@@ -130,5 +133,25 @@ def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Call, ndim: int) -
     return [results[i] for i in wanted], moved
 
 
-_kernel_p = kernel_primitive("jaxqr_kernel")
-ad.primitive_jvps[_kernel_p] = _jvp
+def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Call, ndim: int) -> list[Any]:
+    """A linear map is its own derivative, so its transpose is the VJP at zero."""
+    unknown = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    first, *others = (not isinstance(c, ad.Zero) for c in cotangents)
+    if not first and not any(others):
+        return [None] * len(operands)
+    if any(others) or not program.columns or not set(unknown) <= set(program.columns[0]):
+        raise NotImplementedError(
+            "This function is not linear, so it has no transpose. Only `apply_q`, `project`, "
+            "`qr_solve` and the x of `lstsq` are linear, and only in their second argument."
+        )
+
+    def linear(*values: Array) -> Array:
+        known = rules.replaced(operands, unknown, values)
+        return _kernel_p.bind(*known, program=program, ndim=ndim)[0]
+
+    zeros = [ad.instantiate_zeros(ad.Zero(operands[i].aval)) for i in unknown]
+    pulled = jax.vjp(linear, *zeros)[1](cotangents[0])
+    return rules.replaced([None] * len(operands), unknown, pulled)
+
+
+_kernel_p = kernel_primitive("jaxqr_kernel", _jvp, _transpose)

@@ -1,12 +1,16 @@
 """How the type of a result follows from the placement of the operands on devices."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.core import ShapedArray
+from jax.export import is_symbolic_dim
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+from jaxqr._lanes.thresholds import SIDES_PER_GROUP
 
 
 def batch_spec(operands: Sequence[ShapedArray], ndim: int) -> tuple[Any, ...]:
@@ -18,6 +22,31 @@ def batch_spec(operands: Sequence[ShapedArray], ndim: int) -> tuple[Any, ...]:
 def mesh_of(operands: Sequence[ShapedArray]) -> Any:
     meshes = [x.sharding.mesh for x in operands]
     return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def size_of(mesh: Any, axes: Any) -> int:
+    """The number of devices along some axes of a mesh."""
+    return math.prod(mesh.shape[name] for name in jax.tree.leaves(axes))
+
+
+def devices_left(context: Any) -> int:
+    """The devices among which a program is lowered, not counting those split by hand already."""
+    if not hasattr(context, "manual_axes"):
+        return getattr(context, "num_devices", 1)
+    return context.mesh.size // size_of(context.mesh, tuple(context.manual_axes))
+
+
+def groups(arrays: Sequence[Array]) -> tuple[Any, int]:
+    """The number and size of the fewest groups into which to cut the first axis of these arrays.
+
+    No group may straddle devices, and none may have a symbolic size.
+    """
+    types, count = [jax.typeof(x) for x in arrays], arrays[0].shape[0]
+    if is_symbolic_dim(count):
+        return -(-count // SIDES_PER_GROUP), SIDES_PER_GROUP
+    mesh = mesh_of(types)
+    number = math.gcd(count, size_of(mesh, (batch_spec(types, 1), mesh.auto_axes)))
+    return number, count // number
 
 
 def result_type(

@@ -5,20 +5,23 @@ when the program is lowered the driver sees the whole batch, however it was mapp
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxqr._lanes.indexing import pad
+from jaxqr._lanes.primitives import lowering, precision_of
 from jaxqr._transform import driver, placement
 from jaxqr._transform.driver import Shapes
+from jaxqr._transform.layouts import batch_shape
 
 Columns = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -49,43 +52,76 @@ def core_shapes(operands: Sequence[Any], ndim: int) -> Shapes:
 
 
 def _abstract_eval(*operands: ShapedArray, program: Program, ndim: int) -> list[ShapedArray]:
-    batch = driver.batch_shape(operands, ndim)
+    batch = batch_shape(operands, ndim)
     results = program.results(core_shapes(operands, ndim))
     return [placement.result_type(operands, batch, core) for core in results]
 
 
-def _batch(
-    primitive: Primitive, operands: list[Array], axes: list[int | None], program: Program, ndim: int
+def _batch_as_columns(
+    primitive: Primitive, operands: list[Array], axes: list[Any], program: Program, ndim: int
 ) -> tuple[list[Array], list[int | None]]:
-    mapped = [i for i, axis in enumerate(axes) if axis is not None]
-    if program.columns and mapped == [i % len(operands) for i in program.columns[0]]:
-        # One matrix against many right-hand sides: make them more columns, and factor once.
-        sides, following = (
-            {i: jnp.moveaxis(operands[i], axes[i] or 0, -2) for i in mapped},
-            program.columns[1],
-        )
-        if all(jax.typeof(b).sharding.spec[-2] is None for b in sides.values()):
-            count, k = sides[mapped[0]].shape[-2:]
-            merged = {i: b.reshape(*b.shape[:-2], count * k) for i, b in sides.items()}
-            operands = [merged.get(i, x) for i, x in enumerate(operands)]
-            results = primitive.bind(*operands, program=program, ndim=ndim)
-            for j in following:
-                results[j] = results[j].reshape(*results[j].shape[:-1], count, k)
-            return results, [y.ndim - 2 if j in following else None for j, y in enumerate(results)]
-    operands = [
-        x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands, axes, strict=True)
-    ]
+    """One matrix against many right-hand sides: make them more columns, and factor once.
+
+    Columns can be neither sharded nor symbolic in number. Such a batch is cut into groups, which
+    stay a batch axis, and the matrix is factored once for each.
+    """
+    assert program.columns is not None
+    sides = {i: jnp.moveaxis(operands[i], axes[i], 0) for i in program.columns[0]}
+    count, *_, k = next(iter(sides.values())).shape
+    groups, width = placement.groups(list(sides.values()))
+    lead = () if groups == 1 else (groups,)
+
+    def merged(b: Array) -> Array:
+        b = pad(b, 0, groups * width - count).reshape(*lead, width, *b.shape[1:])
+        b = jnp.moveaxis(b, len(lead), -2)
+        return b.reshape(*b.shape[:-2], width * k)
+
+    def split(y: Array, follows: bool) -> Array:
+        if follows:
+            y = jnp.moveaxis(y.reshape(*y.shape[:-1], width, k), -2, len(lead))
+        elif lead:
+            y = jnp.moveaxis(lax.broadcast(y, (width,)), 0, 1)
+        else:
+            return y
+        return pad(y.reshape(groups * width, *y.shape[len(lead) + 1 :]), 0, count - groups * width)
+
+    shared = [x[None] if lead else x for x in operands]
+    operands = [merged(sides[i]) if i in sides else x for i, x in enumerate(shared)]
+    results = primitive.bind(*operands, program=program, ndim=ndim + len(lead))
+    follow = [j in program.columns[1] for j in range(len(results))]
+    return list(map(split, results, follow)), [0 if f or lead else None for f in follow]
+
+
+def _batch(
+    primitive: Primitive,
+    _: Any,
+    operands: list[Array],
+    axes: list[Any],
+    program: Program,
+    ndim: int,
+) -> tuple[list[Array], list[int | None]]:
+    mapped = tuple(i for i, axis in enumerate(axes) if axis is not None)
+    if not mapped:
+        results = primitive.bind(*operands, program=program, ndim=ndim)
+        return results, [None] * len(results)
+    with precision_of(operands), numpy_semantics():
+        if program.columns and mapped == program.columns[0]:
+            return _batch_as_columns(primitive, operands, axes, program, ndim)
+        operands = [
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(operands, axes, strict=True)
+        ]
     results = primitive.bind(*operands, program=program, ndim=ndim + 1)
     return results, [0] * len(results)
 
 
 def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> Any:
     results = program.results(core_shapes(ctx.avals_in, ndim))
-    spec = placement.batch_spec(ctx.avals_in, ndim)
-    explicit = any(axes is not None for axes in spec)
+    mesh, spec = placement.mesh_of(ctx.avals_in), placement.batch_spec(ctx.avals_in, ndim)
+    explicit = mesh.explicit_axes if any(axes is not None for axes in spec) else ()
     # When the compiler chooses the sharding, moving members would make it gather the batch.
-    automatic = not explicit and getattr(ctx.module_context.axis_context, "num_devices", 1) > 1
+    devices = placement.devices_left(ctx.module_context.axis_context)
+    automatic = devices > placement.size_of(mesh, explicit)
     drive = driver.in_place if automatic or ndim == 0 else driver.in_tiles
 
     def run(*operands: Array) -> Sequence[Array]:
@@ -93,14 +129,18 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
             return drive(program, operands, ndim, results, cpu)
 
     def run_on_shards(*operands: Array) -> Sequence[Array]:
-        mesh = placement.mesh_of(ctx.avals_in)
         specs = tuple(
             PartitionSpec(*(None if x.shape[i] == 1 else axes for i, axes in enumerate(spec)))
             for x in operands
         )
         operands = jax.reshard(operands, tuple(NamedSharding(mesh, s) for s in specs))
         return jax.shard_map(
-            run, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*spec), check_vma=False
+            run,
+            mesh=mesh,
+            in_specs=specs,
+            out_specs=PartitionSpec(*spec),
+            axis_names=set(explicit),
+            check_vma=False,
         )(*operands)
 
     # A kernel starts its loops from constants, which do not vary over a mesh as its operands may.
@@ -108,23 +148,35 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
         ShapedArray(x.shape, x.dtype, sharding=x.sharding if explicit else None)
         for x in ctx.avals_in
     ]
-    lowering = mlir.lower_fun(run_on_shards if explicit else run, multiple_results=True)
-    return lowering(ctx.replace(avals_in=plain), *values)
+    rule = lowering(run_on_shards if explicit else run, multiple_results=True)
+    return rule(ctx.replace(avals_in=plain), *values)
 
 
-def kernel_primitive(name: str) -> Primitive:
+def kernel_primitive(
+    name: str, jvp: Callable[..., Any], transpose: Callable[..., Any]
+) -> Primitive:
     """A primitive with parameters ``program`` and ``ndim``, the number of leading batch axes."""
     primitive = Primitive(name)
     primitive.multiple_results = True
     compiled = jax.jit(primitive.bind, static_argnames=("program", "ndim"))
 
     def execute(*operands: Array, **params: Any) -> list[Array]:
-        with jax.disable_jit(False), jax.debug_nans(False):  # either would call back here for ever
+        # Any of these three would call back here for ever.
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
             return compiled(*operands, **params)
+
+    def pushed(operands: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+        with precision_of(operands):
+            return jvp(operands, tangents, **params)
+
+    def pulled(cotangents: Sequence[Any], *operands: Any, **params: Any) -> Any:
+        with precision_of(x.aval if ad.is_undefined_primal(x) else x for x in operands):
+            return transpose(cotangents, *operands, **params)
 
     primitive.def_impl(execute)
     primitive.def_abstract_eval(_abstract_eval)
-    batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
+    ad.primitive_jvps[primitive], ad.primitive_transposes[primitive] = pushed, pulled
+    batching.fancy_primitive_batchers[primitive] = functools.partial(_batch, primitive)
     mlir.register_lowering(primitive, functools.partial(_lower, cpu=False))
     mlir.register_lowering(primitive, functools.partial(_lower, cpu=True), platform="cpu")
     return primitive

@@ -16,7 +16,8 @@ from jax import Array
 from jax.interpreters import ad
 
 from jaxqr._lanes.thresholds import Tiling
-from jaxqr._transform.driver import Arrays, Shapes
+from jaxqr._transform.driver import Shapes
+from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.primitive import Program, core_shapes, kernel_primitive
 
 Formula = Callable[[Any, Any, Any], Any]
@@ -84,7 +85,7 @@ class _ByTracing:
 
     def _body(self, fixed: Arrays) -> tuple[Callable[[Arrays], Arrays], Arrays]:
         def body(values: Arrays) -> Arrays:
-            return self.program.general(*_replace(fixed, self.moving, values))
+            return self.program.general(*replaced(fixed, self.moving, values))
 
         return body, [fixed[i] for i in self.moving]
 
@@ -128,7 +129,7 @@ class _Linear:
         lanes = fixed[0].shape[len(self.fixed[0].shape) :]
         zeros = [jnp.zeros(x.shape + lanes, x.dtype) for x in self.inputs]
         body = self.map.backward if self.transposed else self.map.forward
-        outputs = body(fixed, _replace(zeros, self.given, linear))
+        outputs = body(fixed, replaced(zeros, self.given, linear))
         return [_cast(outputs[i], self.outputs[i].dtype) for i in self.wanted]
 
     def fast(self, *operands: Array) -> Arrays:
@@ -143,7 +144,7 @@ class _Linear:
         return dataclasses.replace(self, map=self.map.smooth(moving))
 
 
-def _replace(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+def replaced(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
     replacements = dict(zip(positions, new, strict=True))
     return [replacements.get(i, x) for i, x in enumerate(values)]
 
@@ -173,7 +174,7 @@ def by_rule(
         *operands, *results, *(tangents[i] for i in moving), program=linear, ndim=ndim
     )
     zeros = [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in results]
-    return [_replace(zeros, moved, values)[i] for i in wanted]
+    return [replaced(zeros, moved, values)[i] for i in wanted]
 
 
 def by_tracing(program: Program, operands: Arrays, tangents: Sequence[Any], ndim: int) -> Arrays:
@@ -223,9 +224,7 @@ def _transpose(
         return y if placed else jax.reshard(y, like.sharding)
 
     summed = [unbroadcast(y, operands[i].aval) for i, y in zip(unknown, results, strict=True)]
-    return _replace([None] * len(operands), unknown, summed)
+    return replaced([None] * len(operands), unknown, summed)
 
 
-_linear_p = kernel_primitive("jaxqr_derivative")
-ad.primitive_jvps[_linear_p] = _jvp
-ad.primitive_transposes[_linear_p] = _transpose
+_linear_p = kernel_primitive("jaxqr_derivative", _jvp, _transpose)

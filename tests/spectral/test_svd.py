@@ -23,6 +23,19 @@ def test_lapack_ratios(rng, shape, dtype):
         ratios.below(
             30, name, residual=residual, u=ratios.orthogonality(u), v=ratios.orthogonality(vh.T)
         )
+    s = np.linalg.svdvals(a.astype("D"))
+    assert (abs(np.asarray(jaxqr.svdvals(a)) - s) <= 30 * eps(dtype) * s[:, :1]).all()
+
+
+@pytest.mark.parametrize(("shape",), grid([(5, 2), (2, 5), (0, 2)], quick=[((2, 5),)]))
+@pytest.mark.usefixtures("unoptimised")
+def test_full_matrices_span_the_null_spaces(rng, shape):
+    a = dense(rng, shape, "complex128")
+    u, s, vh = map(np.asarray, jaxqr.svd(a, full_matrices=True))
+    sigma = np.zeros(shape)
+    np.fill_diagonal(sigma, s)
+    assert_close(u.conj().T @ a @ vh.conj().T, sigma)
+    assert_close([u @ u.conj().T, vh @ vh.conj().T], [np.eye(size) for size in shape])
 
 
 def test_small_singular_values_keep_their_digits(rng):

@@ -12,13 +12,17 @@ from tests.support.matrices import dense
 
 
 class Entry(NamedTuple):
-    """The first ``scaled`` arguments are in the units of A."""
+    """The first ``scaled`` arguments are in the units of A.
+
+    If ``linear``, the first result is linear in the second argument.
+    """
 
     function: Callable
     shapes: tuple[tuple[int, ...], ...]
     quick: bool = False
     scaled: int = 2
     may_be_empty: bool = True
+    linear: bool = False
 
     def arguments(self, dtype="float64", batch=(), seed=0):
         rng = np.random.default_rng(seed)
@@ -86,18 +90,24 @@ TABLE = {
         (SQUARE,),
     ),
     "lstsq wide": Entry(jaxqr.lstsq, (WIDE, (3, 2))),
+    "svd full": Entry(lambda a: jaxqr.svd(a, full_matrices=True), (WIDE,)),
+    "svdvals": Entry(jaxqr.svdvals, (TALL,)),
+    "linalg solve": Entry(jaxqr.linalg.solve, (SQUARE, (4, 2))),
 }
+for name, entry in TABLE.items():
+    if name.split()[0] in ("apply_q", "qr_solve", "lstsq", "project") or name == "linalg solve":
+        TABLE[name] = entry._replace(linear=True)
 
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
-VARIANTS |= {"lstsq rcond"}
+VARIANTS |= {"lstsq rcond", "svd full"}
 
 
-def entries(*, variants=True):
+def entries(*, variants=True, linear=False):
     """The table as pytest parameters. A variant differs from another entry only in its kernel."""
     return [
         pytest.param(entry, id=name, marks=() if entry.quick else pytest.mark.wide)
         for name, entry in TABLE.items()
-        if variants or name not in VARIANTS
+        if (variants or name not in VARIANTS) and (entry.linear or not linear)
     ]

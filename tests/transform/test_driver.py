@@ -77,3 +77,30 @@ def test_no_result_or_gradient_depends_on_a_neighbour(rng, backend, shape):
     second = everything(others[order], b[order])
     for x, y in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
         assert np.array_equal(np.asarray(x)[:100], np.asarray(y)[np.argsort(order)][:100])
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_shared_matrix_is_not_copied_for_each_tangent(backend, batch):
+    jacobian = jax.jacfwd(lambda a, b: jaxqr.lstsq(a, b).x, 1)
+    types = [jax.ShapeDtypeStruct(batch + shape, "float32") for shape in [(500, 40), (500,)]]
+    program = jax.jit(jax.vmap(jacobian) if batch else jacobian).lower(*types).compile()
+    identities = np.prod(batch) * 500 * 500 * 4  # a copy of A for each tangent is 40 times this
+    assert program.memory_analysis().temp_size_in_bytes < 12 * identities
+
+
+@pytest.mark.parametrize(("size", "outer", "inner"), [(2, 70, 5), (70, 3, 2)])
+def test_operands_that_only_some_members_share(rng, backend, size, outer, inner):
+    x, y = dense(rng, (outer, size)), dense(rng, (inner, size))
+    add = Operation(
+        lambda x, y: (x + y,), lambda x, y: (x,), fast=lambda x, y: ((x + abs(y),), (y > 0).all(0))
+    )
+    y[0] = abs(y[0])
+    assert_close(jax.vmap(jax.vmap(add, (None, 0)), (0, None))(x, y)[0], x[:, None] + y)
+
+
+@pytest.mark.parametrize(("count", "side", "lanes"), [(4, 300, ()), (4, 3, ()), (500, 3, (500,))])
+def test_an_accelerator_takes_only_many_small_matrices_in_lanes(count, side, lanes):
+    seen = []
+    record = Operation(lambda x: (seen.append(x.shape[2:]) or x,), lambda x: (x,))
+    jax.export.export(jax.jit(jax.vmap(record)), platforms=["cuda"])(np.ones((count, side, side)))
+    assert seen == [lanes]

@@ -65,3 +65,38 @@ def test_disable_jit(rng):
     with jax.disable_jit():
         q, r = jaxqr.qr(a)
     assert_close(q @ r, a)
+
+
+def test_an_overflow_under_debug_infs():
+    overflow = Operation(lambda x: (x * x,), lambda x: (x,))
+    with jax.debug_infs(True), pytest.raises(FloatingPointError):
+        jax.jit(overflow)(jnp.array(1e200))
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_gradient_of_a_root_whose_tangent_is_solved_for(rng):
+    a, target = dense(rng, (3, 3)) + 4 * np.eye(3), dense(rng, (3,))
+
+    def root(target):
+        return jax.lax.custom_root(
+            lambda x: a @ x - target,
+            np.zeros(3),
+            lambda f, x: jaxqr.lstsq(a, target).x,
+            lambda g, y: jaxqr.lstsq(jax.jacfwd(g)(y), y).x,
+        )
+
+    assert_close(jax.jit(jax.jacrev(root))(target), np.linalg.inv(a))
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_float64_enabled_inside_jit(rng):
+    a = np.float32(np.vander(np.linspace(1, 2, 9), 7))
+
+    @jax.jit
+    def fit(a):
+        with jax.enable_x64(True):
+            return jaxqr.lstsq(a.astype("float64"), np.arange(9.0) % 2).x.astype("float32")
+
+    with jax.enable_x64(False):
+        x = fit(a)
+    assert_close(x, np.linalg.lstsq(a.astype(float), np.arange(9.0) % 2)[0], 1e-6)

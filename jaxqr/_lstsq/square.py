@@ -1,0 +1,142 @@
+"""A square system, solved as accurately as by LU however its rows and columns are scaled.
+
+QR does not notice the units of the columns, but a long row drowns the short ones. So the general
+kernel evens the matrix out first, and both kernels refine x by its residual (Skeel, 1980).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import nan_unless, repeat, select
+from jaxqr._lanes.indexing import adjoint, diagonal, transpose, with_diagonal
+from jaxqr._lanes.products import inner, matmul, matvec
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, is_finite, ldexp, magnitude, nonzero
+from jaxqr._lanes.sums import largest, least, total
+from jaxqr._lanes.thresholds import FEW_PASSES
+from jaxqr._lanes.triangular import library_solve
+from jaxqr._lstsq import auto
+from jaxqr._lstsq.fit import fit
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.solution import Solution
+from jaxqr._qr.householder import householder
+from jaxqr._qr.rank import independence
+from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.placement import placed_alike
+
+_NONE = 1 << 30  # beyond any difference of exponents
+_MAX_SCALINGS = 6
+
+# Rounding leaves a singular matrix with a condition number of at least this over eps.
+_SINGULAR = 0.5
+
+
+def _fast(a: Array, b: Array) -> Attempt:
+    """One correction squares the error κ·eps, which is enough while κ² eps < 1."""
+    method, scale_a = auto.attempt(len(a), len(a))
+
+    def corrected(p: Problem, rcond: Array | None) -> Solution:
+        x, z, rank, _, lengths, *_ = method(p, rcond)
+        assert lengths is not None
+        enough = independence(lengths[:, None] * z) > eps(a) ** 0.5
+        x += matmul(z, inner(z, p.correlate(p.residual(x))))
+        return Solution(x, z, jnp.where(enough, rank, -1))
+
+    found = fit(Problem(a, b), None, corrected, scale_a)
+    return [found.x], found.rank >= 0
+
+
+def _of_rows(a: Array, columns: Array) -> Array:
+    """The exponent of the largest entry in each row, were the columns divided by 2 to these."""
+    lack = jnp.where(a == 0, _NONE, columns - exponent(magnitude(a)))
+    lack = least(transpose(lack), core=2)
+    return jnp.where(lack == _NONE, 0, -lack)
+
+
+def _first_scaling(a: Array) -> Array:
+    """Exponents for the columns. Are they in odd units, or the rows, or both alike?
+
+    Each guess brings every entry below 2. The best leaves the largest determinant.
+    """
+
+    def guess(columns: Array) -> tuple[Array, Array]:
+        rows = _of_rows(a, columns)
+        columns = _of_rows(transpose(a), rows)
+        return total(rows + columns), columns
+
+    best = guess(exponent(column_sizes(a)))
+    for other in guess(jnp.zeros_like(best[1])), guess(exponent(magnitude(diagonal(a))) // 2):
+        best = select(other[0] < best[0], other, best)
+    return best[1]
+
+
+class _Factored(NamedTuple):
+    """Q R = B, which is A with its rows and columns divided by 2 to these exponents."""
+
+    rows: Array
+    columns: Array
+    q: Array
+    r: Array
+    growth: Array  # about the sums along the rows of |B⁻¹| |B|
+
+    @classmethod
+    def of(cls, a: Array, columns: Array) -> "_Factored":
+        rows = _of_rows(a, columns)
+        even = ldexp(a, -rows[:, None] - columns)
+        q, r = householder(even)
+        r = with_diagonal(r, jnp.maximum(diagonal(r).real, eps(r) / 4))  # for a finite inverse
+        inverse = library_solve(r, adjoint(q))
+        sums = total(transpose(abs(even)), core=2)
+        sums = nonzero(jnp.maximum(sums, total(sums) / len(a)))  # QR spreads its errors over rows
+        return cls(rows, columns, q, r, matvec(abs(inverse), sums))
+
+    @property
+    def error(self) -> Array:
+        """Skeel's condition number of B, times eps."""
+        return largest(self.growth) * eps(self.r)
+
+
+def _well_scaled(a: Array) -> _Factored:
+    """Scaling the columns by their growth is a step towards the best scaling (Bauer, 1963)."""
+
+    def step(count: Array, last: _Factored) -> _Factored:
+        return _Factored.of(a, last.columns - jnp.where(count == 0, 0, exponent(last.growth)))
+
+    columns = _first_scaling(a)
+    start = _Factored(columns, columns, a, a, jnp.full(columns.shape, jnp.inf, a.real.dtype))
+    return repeat(step, start, lambda found: found.error > 1 / 64, _MAX_SCALINGS)
+
+
+def _general(a: Array, b: Array) -> tuple[Array]:
+    rows, columns, q, r, _ = found = _well_scaled(a)
+    valid = is_finite(a) & (found.error < _SINGULAR) & jnp.isfinite(column_sizes(b))
+    sides = _of_rows(transpose(b), rows)
+    a, b = ldexp(a, -rows[:, None] - columns), ldexp(b, -rows[:, None] - sides)
+
+    def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = state[0] + library_solve(r, inner(q, state[1]))
+        residual, terms = b - matmul(a, x), matmul(magnitude(a), magnitude(x)) + magnitude(b)
+        # The rounding error of a large row must not leak into the small entries of x.
+        return x, jnp.where(magnitude(residual) > eps(a) * terms, residual, 0)
+
+    info = jnp.finfo(a.dtype)
+    across_the_range = 2 * info.maxexp // info.nmant
+    start = jnp.zeros_like(b), jnp.where(valid, b, 0)
+    x, _ = repeat(correct, start, lambda state: column_sizes(state[1]) > 0, across_the_range)
+    return (nan_unless(valid, ldexp(x, sides - columns[:, None])),)
+
+
+_solve = Operation(_general, lambda a, b: [b], fast=_fast, columns=((1,), (0,)), tiling=FEW_PASSES)
+
+
+def solve(a: Array, b: Array) -> Array:
+    """A⁻¹ B, or NaN if A is singular to working precision. Each derivative is another solve."""
+    a, b = placed_alike([a, b])
+    fixed = lax.stop_gradient(a)
+    return lax.custom_linear_solve(
+        lambda x: matmul(a, x),
+        b,
+        solve=lambda _, y: _solve(fixed, y)[0],
+        transpose_solve=lambda _, y: _solve(transpose(fixed), y)[0],
+    )

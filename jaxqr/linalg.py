@@ -1,0 +1,315 @@
+"""Twelve functions of `jax.numpy.linalg`, with its arguments, defaults, cutoffs and results.
+
+Write ``from jaxqr import linalg`` in place of ``from jax.numpy import linalg``. Signs and order may
+differ where the mathematics leaves them free, and a failure gives NaN.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple, overload
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, tril, triu
+from jaxqr._lanes.scaling import eps
+from jaxqr._lstsq import api as least_squares
+from jaxqr._lstsq import pseudoinverse, square
+from jaxqr._lstsq.solve import lstsq as fit
+from jaxqr._qr import api as factorizations
+from jaxqr._qr import implicit
+from jaxqr._qr.api import QRResult
+from jaxqr._spectral import api as spectral
+from jaxqr._spectral import problems
+from jaxqr._spectral.api import SVDResult, eig, eigvals
+from jaxqr._transform import arguments
+
+__all__ = [
+    "eig",
+    "eigh",
+    "eigvals",
+    "eigvalsh",
+    "inv",
+    "lstsq",
+    "matrix_rank",
+    "pinv",
+    "qr",
+    "solve",
+    "svd",
+    "svdvals",
+]
+
+
+class EighResult(NamedTuple):
+    eigenvalues: Array
+    eigenvectors: Array
+
+
+def _check_flags(**flags: bool) -> None:
+    for name, value in flags.items():
+        arguments.option(name, value, (False, True))
+
+
+def _either(**names: ArrayLike | None) -> dict[str, arguments.Real]:
+    """A tolerance that has two names."""
+    given = [name for name, value in names.items() if value is not None] or ["rtol"]
+    if len(given) > 1:
+        raise ValueError(f"`{given[0]}` and `{given[1]}` mean the same. Pass only one of them.")
+    return {given[0]: arguments.real(given[0], names[given[0]])}
+
+
+def _matrix(name: str, a: ArrayLike, hermitian: bool) -> dict[str, Array]:
+    _check_flags(hermitian=hermitian)
+    return {name: (arguments.square if hermitian else arguments.matrix)(name, a)}
+
+
+@overload
+def qr(a: ArrayLike, mode: Literal["reduced", "complete", "raw", "full"] = ...) -> QRResult: ...
+@overload
+def qr(a: ArrayLike, mode: Literal["r"]) -> Array: ...
+def qr(a: ArrayLike, mode: str = "reduced") -> QRResult | Array:
+    """`jaxqr.qr`. Mode "full" is "reduced", and "raw" gives LAPACK's reflectors, transposed.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.qr([[3.0], [4.0]], "r"))
+    [[5.]]
+    """
+    arguments.option("mode", mode, ("reduced", "complete", "r", "raw", "full"))
+    if mode == "raw":
+        return arguments.call(_raw_qr, {"a": arguments.matrix("a", a)})
+    if mode == "r":
+        return factorizations.qr(a, "r")
+    return factorizations.qr(a, "complete" if mode == "complete" else "reduced")
+
+
+def _raw_qr(a: Array) -> QRResult:
+    r, v, t, signs = implicit.factor(a, wanted=(0, 1, 2, 3))
+    below = pad(tril(v, -1), 0, a.shape[1] - len(r), 1)
+    return QRResult((pad(signs[:, None] * r, 0, len(a) - len(r)) + below).T, t.diagonal())
+
+
+def lstsq(
+    a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None, *, numpy_resid: bool = False
+) -> tuple[Array, Array, Array, Array]:
+    """x, the sums of squared residuals, the rank, and the singular values of A.
+
+    Those below ``rcond`` times the largest are cut; by default it is eps·max(m, n). Under `jax.jit`
+    they are computed only if they are used. With ``numpy_resid``, which cannot be traced, the
+    residuals are empty unless A is tall and of full rank.
+
+    >>> from jaxqr import linalg
+    >>> x, residuals, rank, s = linalg.lstsq([[2.0, 0.0], [0.0, 1e-9]], [1.0, 1.0])
+    >>> print(x, rank)
+    [0.5 0. ] 1
+    """
+    _check_flags(numpy_resid=numpy_resid)
+    matrices, vector = least_squares.check_system(a, b)
+    reals = {"rcond": arguments.real("rcond", rcond)}
+    x, residuals, rank, s = arguments.call(_lstsq, matrices, reals)
+    m, n = matrices["a"].shape[-2:]
+    if numpy_resid and (m <= n or (rank < n).any()):
+        residuals = jnp.zeros(0)
+    return x[..., 0] if vector else x, residuals, rank, s
+
+
+def _lstsq(a: Array, b: Array, rcond: Array | None) -> Sequence[Array]:
+    if rcond is None:
+        rcond = jnp.asarray(eps(a) * max(a.shape), a.real.dtype)
+    x, residuals, rank = fit(a, b, rcond * (1 - eps(a)))  # a value right at the cutoff stays
+    return x, residuals, rank.astype(int), problems.svdvals(a) if a.size else a.diagonal()
+
+
+def pinv(
+    a: ArrayLike,
+    rtol: ArrayLike | None = None,
+    hermitian: bool = False,
+    *,
+    rcond: ArrayLike | None = None,
+) -> Array:
+    """A⁺, with the singular values cut up to ``rtol`` times the largest: 10·eps·max(m, n) if None.
+
+    ``rcond`` is another name for it. With ``hermitian``, only the Hermitian part of A is read.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.pinv([[2.0, 0.0], [0.0, 1e-9]]).diagonal())
+    [0.5 0. ]
+    """
+    reals = _either(rtol=rtol, rcond=rcond)
+    return arguments.call(_pinv, _matrix("a", a, hermitian), reals, hermitian=hermitian)
+
+
+def _pinv(a: Array, rtol: Array | None, hermitian: bool) -> Array:
+    if rtol is None:
+        rtol = jnp.asarray(10 * eps(a) * max(a.shape), a.real.dtype)
+    return pseudoinverse.pinv(hermitian_part(a) if hermitian else a, jnp.maximum(rtol, 0))
+
+
+def solve(a: ArrayLike, b: ArrayLike) -> Array:
+    """A⁻¹ b for square A, and a vector (n,) or columns (..., n, k).
+
+    The units of rows and columns do not matter. It is NaN if A is singular to working precision.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.solve([[1e-20, 1e-20], [1.0, -1.0]], [3e-20, 1.0]).round(5))
+    [2. 1.]
+    """
+    matrices, vector = least_squares.check_system(arguments.square("a", a), b)
+    x = arguments.call(square.solve, matrices)
+    return x[..., 0] if vector else x
+
+
+def inv(a: ArrayLike) -> Array:
+    """A⁻¹, by `solve`.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.inv([[2.0, 0.0], [0.0, 4.0]]).diagonal())
+    [0.5  0.25]
+    """
+    return arguments.call(_inv, {"a": arguments.square("a", a)})
+
+
+def _inv(a: Array) -> Array:
+    return square.solve(a, eye(len(a), len(a), a))
+
+
+@overload
+def svd(
+    a: ArrayLike,
+    full_matrices: bool = ...,
+    compute_uv: Literal[True] = ...,
+    hermitian: bool = ...,
+    subset_by_index: tuple[int, int] | None = ...,
+) -> SVDResult: ...
+@overload
+def svd(
+    a: ArrayLike,
+    full_matrices: bool = ...,
+    compute_uv: bool = ...,
+    hermitian: bool = ...,
+    subset_by_index: tuple[int, int] | None = ...,
+) -> SVDResult | Array: ...
+def svd(
+    a: ArrayLike,
+    full_matrices: bool = True,
+    compute_uv: bool = True,
+    hermitian: bool = False,
+    subset_by_index: tuple[int, int] | None = None,
+) -> SVDResult | Array:
+    """`jaxqr.svd`, with square U and Vh by default; or without ``compute_uv``, S alone.
+
+    With ``hermitian`` it comes from `eigh`. ``subset_by_index=(i, j)`` keeps ``S[i:j]`` and its
+    vectors, and saves no work.
+
+    >>> from jaxqr import linalg
+    >>> print(abs(linalg.svd([[1.0, 0.0]]).Vh[-1]))
+    [0. 1.]
+    """
+    _check_flags(full_matrices=full_matrices, compute_uv=compute_uv)
+    matrices = _matrix("a", a, hermitian)
+    part = _subset(subset_by_index, min(matrices["a"].shape[-2:]), full_matrices)
+    if not compute_uv:
+        return arguments.call(_svdvals, matrices, hermitian=hermitian)[..., part]
+    if hermitian:
+        u, s, vh = arguments.call(_hermitian_svd, matrices)
+    else:
+        u, s, vh = spectral.svd(a, full_matrices=full_matrices)
+    return SVDResult(u[..., part], s[..., part], vh[..., part, :])
+
+
+def _subset(bounds: tuple[int, int] | None, count: int, full_matrices: bool) -> slice:
+    if bounds is None or tuple(bounds) == (0, count):
+        return slice(None)
+    if full_matrices or len(bounds) != 2:
+        raise ValueError(f"`subset_by_index` got {bounds}. Pass (i, j), and full_matrices=False.")
+    first = arguments.integer("subset_by_index[0]", bounds[0], 0, count - 1)
+    return slice(first, arguments.integer("subset_by_index[1]", bounds[1], first + 1, count))
+
+
+def _hermitian_svd(a: Array) -> Sequence[Array]:
+    values, v = problems.eigh(a)
+    order = jnp.argsort(abs(values))[::-1]
+    values, v = values[order], v[:, order]
+    return v, abs(values), adjoint(jnp.where(values < 0, -v, v))
+
+
+def _svdvals(a: Array, hermitian: bool) -> Array:
+    if hermitian:
+        return jnp.sort(abs(problems.eigvalsh(a, wanted=(0,))[0]))[::-1]
+    return problems.svdvals(a)
+
+
+def svdvals(x: ArrayLike, /) -> Array:
+    """`jaxqr.svdvals`.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.svdvals([[3.0, 4.0]]))
+    [5.]
+    """
+    return spectral.svdvals(arguments.matrix("x", x))
+
+
+def matrix_rank(
+    M: ArrayLike,
+    rtol: ArrayLike | None = None,
+    *,
+    hermitian: bool = False,
+    tol: ArrayLike | None = None,
+) -> Array:
+    """The number of singular values above a tolerance, or −1 if M is not finite.
+
+    By default that is eps·max(m, n) times the largest. As in JAX, one that is given is absolute,
+    whether as ``tol`` or as ``rtol``.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.matrix_rank([[1, 2], [2, 4]]))
+    1
+    """
+    reals, M = _either(rtol=rtol, tol=tol), arguments.array("M", M)
+    if M.ndim < 2:
+        return M.any().astype(jnp.int32)
+    return arguments.call(_matrix_rank, _matrix("M", M, hermitian), reals, hermitian=hermitian)
+
+
+def _matrix_rank(a: Array, tol: Array | None, hermitian: bool) -> Array:
+    s = _svdvals(a, hermitian)
+    rank = (s > (eps(a) * max(a.shape) * s[:1] if tol is None else tol)).sum()
+    return jnp.where(jnp.isnan(s[:1]).any(), -1, rank)
+
+
+def _to_symmetrize(a: ArrayLike, UPLO: str | None, symmetrize_input: bool) -> Array:
+    """A matrix whose Hermitian part is the one that is meant."""
+    arguments.option("UPLO", UPLO, (None, "L", "U"))
+    _check_flags(symmetrize_input=symmetrize_input)
+    a = arguments.square("a", a)
+    return a if symmetrize_input else arguments.call(_mirrored, {"a": a}, upper=UPLO == "U")
+
+
+def _mirrored(a: Array, upper: bool) -> Array:
+    return triu(a) + adjoint(triu(a, 1)) if upper else tril(a) + adjoint(tril(a, -1))
+
+
+def eigh(a: ArrayLike, UPLO: str | None = None, symmetrize_input: bool = True) -> EighResult:
+    """`jaxqr.eigh`. Without ``symmetrize_input`` it reads only the lower triangle, or the upper.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.eigh([[2.0, 9.0], [0.0, 1.0]], symmetrize_input=False).eigenvalues)
+    [1. 2.]
+    """
+    return EighResult(*spectral.eigh(_to_symmetrize(a, UPLO, symmetrize_input)))
+
+
+def eigvalsh(a: ArrayLike, UPLO: str | None = "L", *, symmetrize_input: bool = True) -> Array:
+    """The eigenvalues of `eigh`.
+
+    >>> from jaxqr import linalg
+    >>> print(linalg.eigvalsh([[2.0, 0.0], [0.0, 1.0]]))
+    [1. 2.]
+    """
+    return spectral.eigvalsh(_to_symmetrize(a, UPLO, symmetrize_input))
+
+
+if not TYPE_CHECKING:  # a type checker would then accept any name
+
+    def __getattr__(name: str) -> object:
+        hint = " Take it from jax.numpy.linalg." if hasattr(jnp.linalg, name) else ""
+        raise AttributeError(f"jaxqr.linalg has no {name!r}.{hint}")

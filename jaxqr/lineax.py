@@ -1,0 +1,113 @@
+"""`jaxqr.lstsq` as a solver for Lineax, and so for Optimistix. It needs ``jaxqr[lineax]``."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqr._lstsq.api import lstsq
+from jaxqr._lstsq.solve import METHODS
+from jaxqr._transform import arguments
+
+try:
+    import lineax
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError('jaxqr.lineax needs Lineax: install "jaxqr[lineax]".') from error
+
+__all__ = ["Solver"]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Space:
+    """The pytrees on one side of an operator, and how they are laid out as vectors."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Space":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
+
+    def ravel(self, tree: Any, dtype: np.dtype) -> Array:
+        leaves = self.structure.flatten_up_to(tree)
+        return jnp.concatenate([jnp.asarray(x, dtype).ravel() for x in leaves])
+
+    def unravel(self, vector: Array) -> Any:
+        parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes[:-1]]))
+        leaves = zip(parts, self.shapes, self.dtypes, strict=True)
+        return self.structure.unflatten([x.reshape(s).astype(dtype) for x, s, dtype in leaves])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _State:
+    """A transposed operator keeps its ``matrix`` as it was, so that both get the same rank."""
+
+    matrix: Array
+    solutions: _Space
+    sides: _Space
+    transposed: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+class Solver(lineax.AbstractLinearSolver):
+    """The shortest least-squares solution for any operator, by `jaxqr.lstsq` with this ``method``.
+
+    "auto", "pivoted" and "svd" accept any rank. "qr" and "normal" report `lineax.RESULTS.singular`
+    unless it is full; in return they compile faster, and Lineax's derivatives need fewer solves.
+    The state holds the matrix and no factors, so each solve factors it.
+
+    >>> import jax.numpy as jnp, lineax, jaxqr
+    >>> operator = lineax.MatrixLinearOperator(jnp.ones((2, 2)))
+    >>> solution = lineax.linear_solve(operator, jnp.array([1.0, 3.0]), jaxqr.lineax.Solver())
+    >>> print(jnp.array_str(solution.value, precision=3))
+    [1. 1.]
+    """
+
+    method: Literal["auto", "qr", "pivoted", "svd", "normal"] = "auto"
+
+    def __check_init__(self) -> None:
+        arguments.option("method", self.method, tuple(METHODS))
+
+    def init(self, operator: lineax.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+        solutions, sides = _Space.of(operator.in_structure()), _Space.of(operator.out_structure())
+        if len({dtype.kind == "c" for dtype in solutions.dtypes + sides.dtypes}) > 1:
+            raise TypeError(
+                "`operator` mixes real and complex arrays. Make them all complex, or split the "
+                "complex ones into their real and imaginary parts."
+            )
+        return _State(operator.as_matrix(), solutions, sides)
+
+    def compute(
+        self, state: _State, vector: Any, options: dict[str, Any]
+    ) -> tuple[Any, lineax.RESULTS, dict[str, Any]]:
+        a = state.matrix
+
+        def solve(b: Array) -> Array:
+            return lstsq(a, b, method=self.method).x
+
+        b = state.sides.ravel(vector, a.dtype)
+        if state.transposed:
+            (x,) = jax.linear_transpose(solve, jnp.zeros_like(b, shape=len(a)))(b)
+        else:
+            x = solve(b)
+        # Lineax itself tells a singular operator from a vector that is not finite.
+        result = lineax.RESULTS.where(
+            jnp.isfinite(x).all(), lineax.RESULTS.successful, lineax.RESULTS.singular
+        )
+        return state.solutions.unravel(x), result, {}
+
+    def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        return _State(state.matrix, state.sides, state.solutions, not state.transposed), options
+
+    def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        return dataclasses.replace(state, matrix=state.matrix.conj()), options
+
+    def assume_full_rank(self) -> bool:
+        return self.method in ("qr", "normal")

@@ -1,0 +1,94 @@
+"""`jaxqr.lineax.Solver` inside Lineax and Optimistix."""
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import optimistix
+import pytest
+
+from jaxqr.lineax import Solver
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense, grid
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+@pytest.fixture(autouse=True)
+def _usual_promotion():
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def solved(a, b, method="auto"):
+    return lineax.linear_solve(lineax.MatrixLinearOperator(a), b, Solver(method), throw=False)
+
+
+@pytest.mark.parametrize(
+    ("method", "m", "n", "rank"),
+    [
+        ("qr", 4, 2, 2),
+        pytest.param("qr", 2, 4, 2, marks=pytest.mark.wide),
+        pytest.param("auto", 4, 3, 2, marks=pytest.mark.wide),
+    ],
+)
+def test_values_and_derivatives_of_a_complex_problem(rng, method, m, n, rank):
+    u, v, b = (dense(rng, shape, "complex128") for shape in [(m, rank), (rank, n), (m,)])
+    assert_close(solved(u @ v, b, method).value, np.linalg.lstsq(u @ v, b, 1e-10)[0])
+    check_derivatives(lambda u, v, b: solved(u @ v, b, method).value, (u, v, b))
+
+
+def test_a_pytree_operator_its_transpose_and_its_conjugate(rng):
+    a, solver = dense(rng, (5, 3), "complex128"), Solver("qr")
+
+    def apply(x):
+        y = a @ jnp.append(x["slopes"], x["offset"])
+        return y[:4].reshape(2, 2), y[4]
+
+    operator = lineax.FunctionLinearOperator(
+        apply, jax.eval_shape(lambda: {"slopes": a[0, :2], "offset": a[0, 0]})
+    )
+    state = solver.init(operator, {})
+    for view, view_state in [
+        (operator, state),
+        (operator.T, solver.transpose(state, {})[0]),
+        (lineax.conj(operator), solver.conj(state, {})[0]),
+    ]:
+        b = jax.tree.map(lambda x: dense(rng, x.shape, x.dtype), view.out_structure())
+        x = lineax.linear_solve(view, b, solver, state=view_state).value
+        assert_close(x, lineax.linear_solve(view, b, lineax.SVD()).value)
+        assert jax.tree.structure(x) == jax.tree.structure(view.in_structure())
+
+
+def test_failure_comes_as_a_result_code():
+    a, b = np.eye(4, 2, dtype=complex), np.ones(4, complex)
+    assert solved(a, b, "qr").result == lineax.RESULTS.successful
+    assert solved(a * [1, 0], b, "qr").result == lineax.RESULTS.singular
+    assert solved(a, b * np.nan, "qr").result == lineax.RESULTS.nonfinite_input
+    with pytest.raises(ValueError, match="`method` got 'lu'"):
+        Solver("lu")
+    with pytest.raises(TypeError, match="mixes real and complex"):
+        Solver().init(lineax.FunctionLinearOperator(lambda x: 1j * x, jnp.ones(2)), {})
+
+
+@pytest.mark.parametrize(("name",), grid(["GaussNewton", "LevenbergMarquardt"], quick=[]))
+def test_optimistix_under_vmap_and_grad(rng, name):
+    times = np.linspace(0, 2, 7)
+    curves = 2 * np.exp(-times) + 0.01 * dense(rng, (9, 7))
+
+    def rates_and_slopes(linear_solver):
+        def rate(curve):
+            return optimistix.least_squares(
+                lambda p, y: p["size"] * jnp.exp(-p["rate"] * times) - y,
+                getattr(optimistix, name)(1e-12, 1e-12, linear_solver=linear_solver),
+                {"size": jnp.array(1.5), "rate": jnp.array(0.8)},
+                curve,
+                adjoint=optimistix.ImplicitAdjoint(linear_solver),
+                throw=False,
+            ).value["rate"]
+
+        return jax.jit(jax.vmap(jax.value_and_grad(rate)))(curves)
+
+    found = rates_and_slopes(Solver())
+    assert_close(found[0], np.ones(9), 0.05)
+    assert_close(found, rates_and_slopes(lineax.QR()), 1e-7)
