@@ -125,6 +125,7 @@ JOBS = {
     "schur": SCHUR,
     "svd": SVD,
     "qr": QR,
+    "complex qr": QR._replace(inputs=lambda rng, shape: [_gaussian(rng, (*shape, 2))[0] @ [1, 1j]]),
     "qr_pivoted": QR_PIVOTED,
     "1% singular lstsq": _singular(100),
     "all singular lstsq": _singular(1),

@@ -49,10 +49,17 @@ ROWS = [
     Row("lstsq", (90001, 15), 2),
     Row("lstsq", (20011, 61), 2.5),
     Row("lstsq", (4093, 509), 1.2),
+    Row("lstsq", (1021, 1021), 1),
     Row("grad lstsq", (90001, 15), 2),
     Row("qr", (90001, 15), 2),
     Row("qr", (20011, 61), 2),
     Row("qr", (1021, 1021), 1),
+    Row("qr", (61, 127, 63), 1),
+    Row("complex qr", (509, 509), 0.7),
+    Row("qr_pivoted", (509, 509), 0.5),
+    Row("svd", (20011, 31), 1.5),
+    Row("svd", (257, 257), 0.5),
+    Row("eigh", (509, 509), 0.5),
     Row("ill-conditioned qr", (90001, 15), 0.4),
     Row("ill-conditioned lstsq", (90001, 15), 0.4),
     Row("schur", (257, 257), 0.5),
@@ -63,7 +70,8 @@ def measure(
     job: Job, shape: tuple[int, ...], dtype: str, rounds: int = ROUNDS
 ) -> tuple[dict[str, Measurement], int]:
     """Time the contenders and check that they agree. Also returns the bytes of input."""
-    args = [jnp.asarray(x, dtype) for x in job.inputs(np.random.default_rng(0), shape)]
+    inputs, wider = job.inputs(np.random.default_rng(0), shape), np.result_type(dtype, "complex64")
+    args = [jnp.asarray(x, wider if np.iscomplexobj(x) else dtype) for x in inputs]
     batched = jax.vmap if len(shape) == 3 else lambda function: function
     found = race({name: batched(f) for name, f in job.contenders.items()}, args, rounds)
     ours, peer, *_ = (np.asarray(batched(job.comparable)(m.result)) for m in found.values())

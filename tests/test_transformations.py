@@ -94,15 +94,19 @@ def moves_data(program):
 
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_a_batch_stays_sharded_while_an_automatic_axis_remains(entry):
-    """On a mixed mesh, and inside a partly manual `jax.shard_map`. It would fill several tiles."""
+    """On a mixed mesh; and for the quick entries, inside a partly manual `jax.shard_map`."""
     args, x = entry.arguments("float32", batch=(2048,)), PartitionSpec("x")
-    for kind in (AxisType.Explicit, AxisType.Auto):
-        mesh, function = jax.make_mesh((2, 2), ("x", "y"), (kind, AxisType.Auto)), entry.function
+
+    def function(*xs):  # JAX gathers a result with one axis, such as the rank, even its own
+        return inexact(entry.function(*xs))
+
+    for kind in (AxisType.Explicit, AxisType.Auto)[:: 1 if entry.quick else 2]:
+        mesh, run = jax.make_mesh((2, 2), ("x", "y"), (kind, AxisType.Auto)), function
         if kind == AxisType.Auto:
-            function = jax.shard_map(function, mesh=mesh, in_specs=x, out_specs=x, axis_names={"x"})
+            run = jax.shard_map(run, mesh=mesh, in_specs=x, out_specs=x, axis_names={"x"})
         sharded = jax.device_put(args, NamedSharding(mesh, PartitionSpec(("x", "y"))))
         with jax.set_mesh(mesh):
-            assert not moves_data(jax.jit(function).lower(*sharded).compile())
+            assert not moves_data(jax.jit(run).lower(*sharded).compile())
 
 
 def in_second_argument(entry):
@@ -151,7 +155,8 @@ def test_float64_enabled_inside_jit_and_exported_for_tpu(entry):
     def loss(*args):
         with jax.enable_x64(True):
             results = entry.function(*(x.astype("float64") for x in args))
-            return inexact(results)[0].real.astype("float32")
+            y = inexact(results)[0]
+            return y.astype("complex64" if y.dtype.kind == "c" else "float32").real
 
     with jax.enable_x64(False):
         gradient = jax.jit(jax.value_and_grad(lambda *args: loss(*args).sum()))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
+from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
@@ -85,7 +86,9 @@ def _batch_as_columns(
             return y
         return pad(y.reshape(groups * width, *y.shape[len(lead) + 1 :]), 0, count - groups * width)
 
-    shared = [x[None] if lead else x for x in operands]
+    # Each device has a copy anyway. Were it shared, JAX would merge the groups in a solve.
+    copies = tuple(1 if is_symbolic_dim(size) else size for size in lead)
+    shared = [lax.broadcast(x, copies) for x in operands]
     operands = [merged(sides[i]) if i in sides else x for i, x in enumerate(shared)]
     results = primitive.bind(*operands, program=program, ndim=ndim + len(lead))
     follow = [j in program.columns[1] for j in range(len(results))]

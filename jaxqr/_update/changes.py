@@ -5,6 +5,7 @@ that the QR rule needs. The last columns of a complete Q are not determined by a
 made part of the matrix: [A Q₂] is square, and its factors are unique.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -30,21 +31,40 @@ def _squared_up(r: Array) -> Array:
     return jnp.concatenate([r, eye(m, m, r)[:, n:]], axis=1)
 
 
-def _edit(
-    algorithm: Callable[..., Rows], change: Callable[..., Array], q: Array, r: Array, *rest: Array
-) -> Factors:
+@functools.cache  # so that equal calls share what was compiled
+def _edit(algorithm: Callable[..., Rows], change: Callable[..., Array], *where: int) -> Operation:
+    """It takes Q, R and further arrays. Both functions get those, and then ``where``."""
+
     def kernel(q: Array, r: Array, *rest: Array) -> Factors:
         r = triu(r)
-        rows = algorithm(Rows(_squared_up(r), adjoint(q)), *rest)
+        rows = algorithm(Rows(_squared_up(r), adjoint(q)), *rest, *where)
         return nan_unless(is_finite(q, r, *rest), positive_diagonal(adjoint(rows.qh), rows.r))
 
     def matrix(q: Array, r: Array, *rest: Array) -> Array:
-        return change(matmul(q, _squared_up(Triangle.of(r).restrict(r))), *rest)
+        return change(matmul(q, _squared_up(Triangle.of(r).restrict(r))), *rest, *where)
 
-    q, r = Operation(kernel, lambda *args: outline(matrix(*args)), rule_through(matrix))(
-        q, r, *rest
-    )
-    return q, r
+    return Operation(kernel, lambda *args: outline(matrix(*args)), rule_through(matrix))
+
+
+def _plus_products(a: Array, u: Array, v: Array) -> Array:
+    return a + outer(u, v)
+
+
+def _without_rows(a: Array, k: int, p: int) -> Array:
+    return jnp.concatenate([a[:k], a[k + p :]])
+
+
+def _with_columns(a: Array, u: Array, k: int) -> Array:
+    return jnp.concatenate([a[:, :k], u, a[:, k:]], axis=1)
+
+
+def _moved(a: Array, k: int, p: int, n: int) -> Array:
+    """With p columns from k on moved to the end of the first n."""
+    return jnp.concatenate([a[:, :k], a[:, k + p : n], a[:, k : k + p], a[:, n:]], axis=1)
+
+
+def _move_columns(rows: Rows, k: int, p: int, n: int) -> Rows:
+    return chains.clear_subdiagonals(rows._replace(r=_moved(rows.r, k, p, n)), p, k)
 
 
 def _mode(q: Array) -> str:
@@ -62,7 +82,7 @@ def update(q: Array, r: Array, u: Array, v: Array) -> Factors:
         return q, r
     n = r.shape[1]
     v = pad(v, 0, max(len(r) - n, 0))
-    q, r = _edit(chains.add_products, lambda a, u, v: a + outer(u, v), q, r, u, v)
+    q, r = _edit(chains.add_products, _plus_products)(q, r, u, v)
     return q, r[:, :n]
 
 
@@ -80,12 +100,7 @@ def delete_rows(q: Array, r: Array, k: int, p: int) -> Factors:
     m, n = len(q), r.shape[1]
     if r.size == 0 or p == m:
         return _afresh(jnp.zeros((m - p, n), q.dtype), _mode(q))
-    q, r = _edit(
-        lambda rows: chains.delete_rows(rows, k, p),
-        lambda a: jnp.concatenate([a[:k], a[k + p :]]),
-        q,
-        r,
-    )
+    q, r = _edit(chains.delete_rows, _without_rows, k, p)(q, r)
     return q, r[:, :n]
 
 
@@ -93,29 +108,14 @@ def insert_columns(q: Array, r: Array, u: Array, k: int) -> Factors:
     m, n = len(q), r.shape[1] + u.shape[1]
     if r.size == 0:
         return _afresh(pad(u, 0, r.shape[1], 1), _mode(q) if m else "reduced")
-    q, r = _edit(
-        lambda rows, u: chains.insert_columns(rows, u, k),
-        lambda a, u: jnp.concatenate([a[:, :k], u, a[:, k:]], axis=1),
-        q,
-        r,
-        u,
-    )
+    q, r = _edit(chains.insert_columns, _with_columns, k)(q, r, u)
     return q, r[:, :n]
 
 
 def delete_columns(q: Array, r: Array, k: int, p: int) -> Factors:
     """Move the columns to the end, where they can be cut off."""
     n, reduced = r.shape[1], _mode(q) == "reduced"
-
-    def moved(a: Array) -> Array:
-        return jnp.concatenate([a[:, :k], a[:, k + p : n], a[:, k : k + p], a[:, n:]], axis=1)
-
     if r.size:
-        q, r = _edit(
-            lambda rows: chains.clear_subdiagonals(rows._replace(r=moved(rows.r)), p, k),
-            moved,
-            q,
-            r,
-        )
+        q, r = _edit(_move_columns, _moved, k, p, n)(q, r)
     kept = n - p if reduced else len(r)
     return q[:, :kept], r[:kept, : n - p]

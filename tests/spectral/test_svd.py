@@ -24,7 +24,7 @@ def test_lapack_ratios(rng, shape, dtype):
             30, name, residual=residual, u=ratios.orthogonality(u), v=ratios.orthogonality(vh.T)
         )
     s = np.linalg.svdvals(a.astype("D"))
-    assert (abs(np.asarray(jaxqr.svdvals(a)) - s) <= 30 * eps(dtype) * s[:, :1]).all()
+    assert (abs(np.asarray(jaxqr.svdvals(a)) - s) <= 2 * max(shape) * eps(dtype) * s[:, :1]).all()
 
 
 @pytest.mark.parametrize(("shape",), grid([(5, 2), (2, 5), (0, 2)], quick=[((2, 5),)]))

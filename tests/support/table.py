@@ -86,7 +86,7 @@ TABLE = {
     "eigh": Entry(jaxqr.eigh, (SQUARE,)),
     "eigvalsh": Entry(jaxqr.eigvalsh, (SQUARE,)),
     "qr_iteration": Entry(
-        lambda a: jaxqr.qr_iteration(a + jnp.swapaxes(a, 0 if a.ndim < 2 else -2, -1).conj())[:2],
+        lambda a: jaxqr.qr_iteration(a + a.swapaxes(0 if a.ndim < 2 else -2, -1).conj())[:2],
         (SQUARE,),
     ),
     "lstsq wide": Entry(jaxqr.lstsq, (WIDE, (3, 2))),
