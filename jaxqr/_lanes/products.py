@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored_unless_tiny
-from jaxqr._lanes.indexing import pad
+from jaxqr._lanes.indexing import index, steps, window
 from jaxqr._lanes.primitives import lowering
 from jaxqr._lanes.sums import sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
@@ -23,21 +23,32 @@ def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -
     return lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
 
 
-def _block_size(rows: int) -> int:
-    """A size near the usual one that divides the rows, if there is one: that saves a copy."""
-    usual = thresholds.SUMMED_ROWS
-    sizes = sorted(range(usual // 2 + 1, 2 * usual), key=lambda size: abs(size - usual))
-    return next((size for size in sizes if rows % size == 0), usual)
-
-
-def in_whole_blocks(a: Array) -> Array:
-    """``a`` with the zero rows that `inner` would add to it, if it is tall."""
-    return pad(a, 0, -len(a) % _block_size(len(a)))
+def dot(a: Array, b: Array) -> Array:
+    """A product of matrices or vectors without lanes, left to XLA as it is."""
+    return _dot(a, b, a.ndim - 1, 0, ())
 
 
 def _sum_over_blocks(a: Array, b: Array) -> Array:
-    a, b = (in_whole_blocks(x).reshape(-1, _block_size(len(x)), *x.shape[1:]) for x in (a, b))
-    return jnp.moveaxis(_dot(a, b, 1, 1, (0, *range(3, a.ndim))).sum(0), (-2, -1), (0, 1))
+    """Aᵀ B for tall matrices, a cacheful of blocks at a time. The last overlaps the one before."""
+    m, size = len(a), thresholds.SUMMED_ROWS
+    count = max(-(-m // (size * thresholds.SUMMED_BLOCKS)), 2)
+    rows = -(-m // (count * size)) * size
+
+    def part(first: Array) -> Array:
+        start = jnp.minimum(first, m - rows)
+        x, y = window(a, start, rows), window(b, start, rows)
+        y = jnp.where(index(y) >= first - start, y, 0)
+        x, y = (z.reshape(-1, size, z.shape[1]) for z in (x, y))
+        return _dot(x, y, 1, 1, (0,)).sum(0)
+
+    return lax.map(part, steps(count) * rows).sum(0)
+
+
+def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
+    """Whether this is a sum over the rows of tall matrices."""
+    columns = a.shape[1], b.shape[1]
+    over_rows = a.ndim == 2 and axis_a == axis_b == 0
+    return over_rows and min(columns) > 0 and is_tall(len(a), max(columns))
 
 
 @functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
@@ -49,18 +60,21 @@ def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
         short = written_out(count, lanes) or is_small(count, max(rows, columns))
     else:
         short = written_out(count, ()) or thresholds.summed_plainly(count, count * rows * columns)
-    if short and (is_small(rows, columns) or count <= thresholds.LOW_RANK):
+    long = _is_long(a, b, axis_a, axis_b)
+    short &= is_small(rows, columns) or count <= thresholds.LOW_RANK
+    if short or (long and min(rows, columns) == 1):
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
         return sum_of_products(a, b, axis_a + axis_b, lanes)
-    if axis_a == axis_b == 0 and min(rows, columns) and is_tall(count, max(rows, columns)):
+    if long:
         return _sum_over_blocks(a, b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
 
 
-# JAX would transpose a written-out product into reductions, which take ten times as long. As a
-# primitive, its transposes are products again.
+# JAX would transpose a written-out product into reductions, which take ten times as long, and a
+# loop over blocks into many passes. As a primitive, its transposes are products again.
 _product_p = Primitive("jaxqr_product")
+_product_p.def_impl(_summed)
 mlir.register_lowering(_product_p, lowering(_summed))
 
 
@@ -77,11 +91,19 @@ def _b_bar(c: Array, a: Array, b: Any, axis_a: int, axis_b: int) -> Array:
     return _contract(c, a, 0, 1 - axis_a) if axis_b else _contract(a, c, 1 - axis_a, 0)
 
 
+def _batch(_: Any, args: Any, dims: Any, **axes: int) -> tuple[Array, int | None]:
+    if all(dim is None for dim in dims):
+        return _product_p.bind(*args, **axes), None
+    return jax.vmap(functools.partial(_summed, **axes), tuple(dims))(*args), 0
+
+
 ad.defbilinear(_product_p, _a_bar, _b_bar)
+batching.fancy_primitive_batchers[_product_p] = _batch
 
 
 def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
-    if a.ndim == 2 or (a.shape[2:], a.dtype) != (b.shape[2:], b.dtype):
+    plain = a.ndim == 2 and not _is_long(a, b, axis_a, axis_b)
+    if plain or (a.shape[2:], a.dtype) != (b.shape[2:], b.dtype):
         return _summed(a, b, axis_a, axis_b)
     return _product_p.bind(a, b, axis_a=axis_a, axis_b=axis_b)
 

@@ -74,9 +74,19 @@ JACOBI_COLUMNS = 16
 # A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
 UNROLLED_STEPS = 4
 
+# OpenBLAS solves for more real numbers than this in threads. They then spin for a tenth of a
+# second, and halve the speed of whatever XLA runs meanwhile.
+UNTHREADED_NUMBERS = 1023
+
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32
 PANELS_BEFORE_DOUBLING = 24
+
+# A large two-sided or pivoted reduction saves up this many changes, which each step must read.
+DELAYED_CHANGES = 32
+
+# The low levels of divide and conquer work on this many diagonal blocks, in place of the whole.
+BLOCKS = 8
 
 # Least squares tries the Gram matrix first if A is large and has this many rows per column; with
 # fewer, it is seldom well enough conditioned. With up to so many columns, Gram-Schmidt is faster.
@@ -91,9 +101,10 @@ TALL_RATIO = 16
 # Rows per TSQR block: few enough to stay in cache, and for sums over them to keep their accuracy.
 TSQR_ROWS = 1024
 
-# A longer sum over rows is split into blocks of about this many. A product would add all its terms
-# in turn on one core, and lose thousands of eps when they are alike.
+# A longer sum over rows is split into blocks of this many, taken several at a time. A product
+# would add all its terms in turn on one core, and lose thousands of eps when they are alike.
 SUMMED_ROWS = 512
+SUMMED_BLOCKS = 16
 
 
 class Tiling(NamedTuple):
@@ -148,6 +159,11 @@ def tries_gram_matrix(m: int, n: int) -> bool:
 
 def panel_width(columns: int) -> int:
     return PANEL if columns < PANELS_BEFORE_DOUBLING * PANEL else 2 * PANEL
+
+
+def delays_changes(m: int, n: int) -> bool:
+    """Whether a reduction works in panels. On a tall matrix their plain sums would be too long."""
+    return is_large(max(m, n), min(m, n)) and not is_tall(max(m, n), min(m, n))
 
 
 def carries_identity(m: int, n: int) -> bool:

@@ -5,18 +5,65 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored, stored_unless_tiny
-from jaxqr._lanes.indexing import diagonal, eye, steps, take, transpose, tril, triu
+from jaxqr._lanes.indexing import (
+    diagonal,
+    eye,
+    index,
+    pad,
+    put,
+    steps,
+    take,
+    transpose,
+    tril,
+    triu,
+    window,
+)
+from jaxqr._lanes.products import dot
 from jaxqr._lanes.sums import combined
 
 
-def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:
-    """`solve_triangular` as one call. It is slow on small matrices, but there is little to compile.
-
-    Transposed, the operands are in the order that BLAS wants.
-    """
+def _by_library(t: Array, b: Array, lower: bool, unit: bool) -> Array:
+    """Transposed, the operands are in the order that BLAS wants."""
     t, b = (jnp.moveaxis(x, (0, 1), (-1, -2)) for x in (t, b))
     x = lax.linalg.triangular_solve(t, b, lower=not lower, unit_diagonal=unit)
     return jnp.moveaxis(x, (-1, -2), (0, 1))
+
+
+def _unthreaded_entries(b: Array) -> int:
+    return thresholds.UNTHREADED_NUMBERS // (2 if jnp.iscomplexobj(b) else 1)
+
+
+def _in_small_calls(t: Array, b: Array, lower: bool, unit: bool) -> Array:
+    """A batch of solves for a few columns each, too small for BLAS to wake its threads."""
+    (n, k), width = b.shape, max(_unthreaded_entries(b) // len(b), 1)
+    if k <= width:
+        return _by_library(t, b, lower, unit)
+    b = pad(b, 0, -k % width, 1).reshape(n, -1, width).swapaxes(1, 2)
+    x = _by_library(jnp.broadcast_to(t[:, :, None], (n, n, b.shape[2])), b, lower, unit)
+    return x.swapaxes(1, 2).reshape(n, -1)[:, :k]
+
+
+def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:
+    """`solve_triangular` with little to compile, though slow on small matrices.
+
+    A large T goes by blocks of rows, so that most of the work is products.
+    """
+    n, size = len(t), thresholds.PANEL
+    if t.ndim > 2 or b.size <= _unthreaded_entries(b):
+        return _by_library(t, b, lower, unit)
+    if n <= thresholds.LARGE_SIDE:
+        return _in_small_calls(t, b, lower, unit)
+    t = pad(pad(tril(t) if lower else triu(t), 0, -n % size), 0, -n % size, 1)
+    t = jnp.where((index(t, 0) == index(t, 1)) & (index(t, 0) >= n), 1, t)
+
+    def step(x: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+        first, rows, sides = block
+        part = _in_small_calls(window(rows, first, size, 1), sides - dot(rows, x), lower, unit)
+        return put(x, part, first), None
+
+    b = pad(b, 0, -n % size)
+    blocks = steps(len(t) // size) * size, *(y.reshape(-1, size, y.shape[1]) for y in (t, b))
+    return lax.scan(step, jnp.zeros_like(b), blocks, reverse=not lower)[0][:n]
 
 
 def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:

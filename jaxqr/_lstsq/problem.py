@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import eye, transpose
-from jaxqr._lanes.products import in_whole_blocks, inner, matmul
+from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import (
     column_sizes,
     magnitude,
@@ -16,7 +15,6 @@ from jaxqr._lanes.scaling import (
 )
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least
-from jaxqr._lanes.thresholds import is_tall
 
 
 class Problem(NamedTuple):
@@ -75,14 +73,6 @@ class Problem(NamedTuple):
             return self
         a = jnp.where(~largest(~transpose(absent), core=2)[:, None], 0, self.a)
         return self._replace(a=a, b=jnp.where(absent, 0, self.b), absent=absent)
-
-    def in_whole_blocks(self) -> "Problem":
-        """With the zero rows that each product would otherwise add, in a copy of its own."""
-        if not is_tall(*self.a.shape[:2]):
-            return self
-        rows = self.a, self.b, self.weights, self.absent
-        a, b, weights, absent = jax.tree.map(in_whole_blocks, rows)
-        return self._replace(a=a, b=b, weights=weights, absent=absent)
 
     def weigh(self, r: Array) -> Array:
         """W r."""

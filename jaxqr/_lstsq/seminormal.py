@@ -52,7 +52,6 @@ def _precondition(p: Problem, resolution: float) -> _Preconditioner:
 
 
 def solve(p: Problem, rcond: Array | None) -> Solution:
-    p = p.in_whole_blocks()
     resolution, u = max(4 * noise(p), 64 * eps(p.a)), eps(p.a)
     z, lengths, condition, amplification = found = _precondition(p, resolution)
     usable = (found.excess < 1) & is_regular(p, rcond, z, lengths, resolution)

@@ -87,7 +87,7 @@ def expansion(spaces: Spaces, given: Problem, found: Fit, order: int) -> tuple[A
     assert found.basis is not None and found.special is not None
     own = Exponents.of(given, scale_a=True)[0]
     exponents = own.uniform()
-    p = in_units(exponents, given)._replace(exponents=None).in_whole_blocks()
+    p = in_units(exponents, given)._replace(exponents=None)
     kept = (index(found.basis[0]) < found.rank) & found.special
     y, t = spaces(p, own.to_uniform(found.z), found.basis, kept, order)
     x = solve(p, y, t, kept, order)

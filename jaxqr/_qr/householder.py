@@ -24,6 +24,7 @@ from jaxqr._lanes.indexing import (
     window,
     with_diagonal,
 )
+from jaxqr._lanes.scaling import nonzero
 from jaxqr._lanes.sums import pick
 from jaxqr._qr.reflectors import Reflector, reflect, reflect_block, reflector
 
@@ -92,22 +93,28 @@ def _multiply_panels(hs: Reflector, columns: Array, width: int) -> Array:
     return lax.scan(lambda c, h: (apply(h, c), None), columns, hs, reverse=True)[0]
 
 
-def _multiply_columns(hs: Reflector, columns: Array, *, triangular: bool) -> Array:
-    """H₁ H₂ ⋯ applied to ``columns``. If they are ``triangular``, Hⱼ skips those before j."""
-    stages = _stages(len(hs.v), columns)
-    if stages[0].width == 1 and not triangular:  # too little to skip
+def _multiply_columns(hs: Reflector, columns: Array) -> Array:
+    """H₁ H₂ ⋯ applied to ``columns``, in one loop."""
+    count, (n, m) = len(hs.v), columns.shape[:2]
+    if not thresholds.is_large(m, n):
         return _multiply_panels(hs, columns, 1)
-    for first, last, width in reversed(stages):
+    width = min(thresholds.panel_width(2 * count), count)
+    v, tau, beta = (pad(x, 0, -count % width) for x in hs)
+    return _multiply_panels(Reflector(v, nonzero(tau), beta), columns, width)
+
+
+def _multiply_triangle(hs: Reflector, columns: Array) -> Array:
+    """The same for the columns of a triangle, of which Hⱼ can skip those before j."""
+    for first, last, width in reversed(_stages(len(hs.v), columns)):
         part = Reflector(hs.v[first:last, first:], hs.tau[first:last], hs.beta[first:last])
-        corner = (slice(first if triangular else 0, None), slice(first, None))
+        corner = slice(first, None), slice(first, None)
         columns = columns.at[corner].set(_multiply_panels(part, columns[corner], width))
     return columns
 
 
 def multiply_q(hs: Reflector, x: Array) -> Array:
     """H₁ H₂ ⋯ [X; 0]."""
-    columns = pad(transpose(x), 0, hs.v.shape[1] - len(x), 1)
-    return transpose(_multiply_columns(hs, columns, triangular=False))
+    return transpose(_multiply_columns(hs, pad(transpose(x), 0, hs.v.shape[1] - len(x), 1)))
 
 
 def signs(beta: Array) -> Array:
@@ -123,7 +130,7 @@ def with_q(
     if not thresholds.carries_identity(m, n):
         hs, r, *rest = reduce(a)
         sign = signs(hs.beta)[:, None]
-        q = _multiply_columns(hs, sign * eye(len(r), m, r), triangular=staged)
+        q = (_multiply_triangle if staged else _multiply_columns)(hs, sign * eye(len(r), m, r))
         return transpose(q), triu(sign * r), *rest
     hs, rows, *rest = reduce(beside(a, eye(m, m, a)))  # Qᴴ [A I] = [R Qᴴ]
     rows = signs(hs.beta)[:, None] * rows

@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import Index, index, scan, take, transpose, triu
-from jaxqr._lanes.permutations import overwrite, swap
+from jaxqr._lanes.indexing import Index, index, scan, steps, take, transpose, triu
+from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
 from jaxqr._lanes.thresholds import UNROLLED_STEPS, is_large, is_tall
-from jaxqr._qr.householder import with_q
+from jaxqr._lanes.updates import Matrix, reduce_in_steps
+from jaxqr._qr.householder import upper_rows, with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
 Merit = Callable[[Array, Array], Array]
@@ -30,44 +31,62 @@ def _norms_from(j: Index, columns: Array) -> Array:
     return norm(transpose(rest), core=2)
 
 
-def _downdated(norms: Array, exact: Array, j: Index, columns: Array) -> tuple[Array, Array]:
-    """The norms of the columns below row j, and what each was when last computed afresh."""
-    lost = jnp.minimum(abs(take(columns, j, 1)) / nonzero(norms), 1)
-    norms *= jnp.sqrt((1 - lost) * (1 + lost))
-    stale = (index(norms) > j) & (norms * _MAX_SHRINKAGE < exact)
-    return repair(stale, lambda: (_norms_from(j + 1, columns),) * 2, (norms, exact))
-
-
 def _norm(norms: Array, order: Array) -> Array:
     return norms
+
+
+def _by_swaps(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflector, Array, Array]:
+    """For a small matrix, whose norms are cheapest to compute afresh in each step."""
+
+    def step(state: tuple[Array, Array], j: Index) -> tuple[tuple[Array, Array], Reflector]:
+        columns, order = state
+        norms = _norms_from(j, columns[:n])
+        best = argmax(jnp.where(index(norms) >= j, merit(norms, order), -1))
+        x = pick(columns[:n] if best.ndim else columns, best)
+        h = reflector(x, j, pick(norms, best))
+        columns = reflect(h, columns, adjoint=True)
+        columns = overwrite(columns, best, take(columns, j))
+        columns = overwrite(columns, j, jnp.where(index(x) == j, h.beta, x))
+        return (columns, swap(order, j, best)), h
+
+    order = jnp.broadcast_to(index(columns[:n, 0]), columns[:n, 0].shape)
+    (columns, order), hs = scan(step, (columns, order), count)
+    return hs, triu(transpose(columns[:, :count])), order
+
+
+def _in_place(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflector, Array, Array]:
+    """For one large matrix. No column moves until the end, so their changes can be delayed.
+
+    A step needs only the pivot column and its row of R, by which it updates the norms
+    (Quintana-Ortí, Sun and Bischof, 1998).
+    """
+
+    def step(state: tuple[Matrix, Any], j: Array) -> tuple[tuple[Matrix, Any], Reflector]:
+        columns, (norms, exact, place) = state
+        best = argmax(jnp.where(place == count, merit(norms, steps(n)), -1))
+        place = jnp.where((steps(n) == best) & (j < count), j, place)
+        h = reflector(columns.row(best), j)
+        along = stored(jnp.where(j < count, h.tau.conj() * columns.matvec(h.v.conj()), 0))
+        lost = jnp.minimum(abs(columns.column(j) - along)[:n] / nonzero(norms), 1)
+        columns, norms = columns.minus((along, h.v)), norms * jnp.sqrt((1 - lost) * (1 + lost))
+        stale = ((place == count) & (norms * _MAX_SHRINKAGE < exact)).any()
+        kept = repair(stale, lambda: (_norms_from(j + 1, columns.value[:n]),) * 2, (norms, exact))
+        return (columns, (*kept, place)), h
+
+    start = *(_norms_from(0, columns[:n]),) * 2, jnp.full(n, count, jnp.int32)
+    columns, (_, _, place), hs = reduce_in_steps(step, columns, count, 1, start)
+    order = jnp.argsort(place).astype(jnp.int32)
+    return hs, upper_rows(hs, jnp.concatenate([permute(columns[:n], order), columns[n:]])), order
 
 
 def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Reflector, Array, Array]:
     """As `triangularize`, and the order that it gave to the first n columns.
 
-    Each step takes the column of most ``merit``, a function of the norms and the order so far.
+    Each step takes the column of most ``merit``, a function of the norms and whose they are.
     """
-    # Otherwise norms are updated, which saves a pass over the matrix but costs bookkeeping.
-    afresh = not (is_large(len(a), n) or is_tall(len(a), n))
-
-    def step(state: Any, j: Index) -> tuple[Any, Reflector]:
-        columns, order, kept = state
-        norms = _norms_from(j, columns[:n]) if afresh else kept[0]
-        best = argmax(jnp.where(index(norms) >= j, merit(norms, order), -1))
-        x = pick(columns[:n] if best.ndim else columns, best)
-        h = reflector(x, j, pick(norms, best) if afresh else None)
-        columns = reflect(h, columns, adjoint=True)
-        columns = overwrite(columns, best, take(columns, j))
-        columns = overwrite(columns, j, jnp.where(index(x) == j, h.beta, x))
-        if not afresh:
-            kept = _downdated(swap(norms, j, best), swap(kept[1], j, best), j, columns[:n])
-        return (columns, swap(order, j, best), kept), h
-
-    columns = transpose(a)
-    order = jnp.broadcast_to(index(columns[:n, 0]), columns[:n, 0].shape)
-    kept = None if afresh else (_norms_from(0, columns[:n]),) * 2
-    (columns, order, _), hs = scan(step, (columns, order, kept), min(len(a), n))
-    return hs, triu(transpose(columns[:, : len(hs.beta)])), order
+    m = len(a)
+    method = _in_place if a.ndim == 2 and (is_large(m, n) or is_tall(m, n)) else _by_swaps
+    return method(transpose(a), n, min(m, n), merit)
 
 
 def pivoted_qr(a: Array, merit: Merit = _norm) -> tuple[Array, Array, Array]:

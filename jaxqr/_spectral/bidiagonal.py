@@ -1,22 +1,27 @@
-"""The Golub-Kahan SVD: reflect to bidiagonal form B, then implicit QR steps on BᵀB."""
+"""The Golub-Kahan SVD: reflect to bidiagonal form B, then implicit QR steps on BᵀB.
 
-from typing import NamedTuple
+A large B is divided and conquered instead.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import excerpt, eye, index, pad, put, steps, take, transpose
-from jaxqr._lanes.products import vecmat
+from jaxqr._lanes.indexing import excerpt, eye, index, pad, put, transpose
 from jaxqr._lanes.scaling import eps, nonzero, phase, tiny
-from jaxqr._lanes.sums import largest, least, pick
+from jaxqr._lanes.sums import largest, least, pick, total
+from jaxqr._lanes.updates import Matrix, reduce_in_steps
 from jaxqr._qr.householder import multiply_q
-from jaxqr._qr.reflectors import Reflector, reflect, reflector
+from jaxqr._qr.reflectors import Reflector, reflector
 from jaxqr._qr.rotations import rotation
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
+from jaxqr._spectral.divide import bidiagonal_svd
 
 
 class _State(NamedTuple):
@@ -28,21 +33,19 @@ class _State(NamedTuple):
     vt: Array
 
 
-def _bidiagonalize(a: Array, vectors: bool) -> _State:
+def _bidiagonalize(a: Array) -> tuple[Reflector, Reflector]:
     """For square A. The last reflector from the right has nothing to fold, and is dropped."""
-    n = len(a)
 
-    def step(a: Array, j: Array) -> tuple[Array, tuple[Reflector, Reflector]]:
-        left = reflector(take(a, j, 1), j)
-        a = a - left.v[:, None] * (left.tau.conj() * vecmat(left.v.conj(), a))
-        right = reflector(take(a, j).conj(), j + 1)
-        return reflect(right._replace(v=right.v.conj()), a), (left, right)
+    def step(state: tuple[Matrix, None], j: Array) -> tuple[Any, tuple[Reflector, Reflector]]:
+        a = state[0]
+        left = reflector(a.column(j), j)
+        w = stored(left.tau.conj() * a.vecmat(left.v.conj()))
+        right = reflector((a.row(j) - w).conj(), j + 1)
+        u = stored(right.tau * (a.matvec(right.v) - stored(total(w * right.v)) * left.v))
+        return (a.minus((left.v, w), (u, right.v.conj())), None), (left, right)
 
-    sides: tuple[Reflector, Reflector] = lax.scan(step, a, steps(n))[1]
-    left, right = sides
-    right = Reflector(*(x[:-1] for x in right))
-    u, v = (multiply_q(hs, eye(n, n, a)) if vectors else a[:0] for hs in (left, right))
-    return _State(left.beta, pad(right.beta, 1, 1), transpose(u), transpose(v))
+    left, right = reduce_in_steps(step, a, len(a), changes=2)[2]
+    return left, Reflector(*(x[:-1] for x in right))
 
 
 def _first_direction(state: _State, block: Block) -> tuple[tuple[Array, Array], Array]:
@@ -87,13 +90,9 @@ def _sweep(state: _State, block: Block) -> _State:
     return _State(d, e, *bases)
 
 
-def golub_kahan(a: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
-    """U, S in no order, and V of a square matrix; and which lanes converged.
-
-    Without ``vectors``, U and V have no rows.
-    """
-    state = _bidiagonalize(a, vectors)
-    noise = eps(a) * jnp.maximum(largest(abs(state.d)), largest(abs(state.e)))
+def _golub_kahan(d: Array, e: Array, identity: Array) -> tuple[Array, Array, Array, Array]:
+    state = _State(d, pad(e, 1, 1), transpose(identity), transpose(identity))
+    noise = eps(d) * jnp.maximum(largest(abs(state.d)), largest(abs(state.e)))
 
     def negligible(state: _State) -> tuple[Array, Array]:
         e, d = abs(state.e[1:-1]), abs(state.d)
@@ -101,3 +100,18 @@ def golub_kahan(a: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
 
     (d, _, ut, vt), _, converged = deflation.iterate(state, negligible, _sweep, pairs=False)
     return transpose(ut) * phase(d), abs(d), transpose(vt), converged
+
+
+def by_bidiagonal(a: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
+    """U, S in no order, and V of a square matrix; and which lanes converged.
+
+    Without ``vectors``, U and V have no rows.
+    """
+    n, (left, right) = len(a), _bidiagonalize(a)
+    if thresholds.is_large(n, n):
+        (u, s, v), converged = bidiagonal_svd(left.beta, right.beta, vectors), jnp.bool(True)
+    else:
+        u, s, v, converged = _golub_kahan(left.beta, right.beta, eye(n * vectors, n, a.real))
+    if vectors:
+        u, v = multiply_q(left, u.astype(a.dtype)), multiply_q(right, v.astype(a.dtype))
+    return u, s, v, converged

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import nan_unless, select
-from jaxqr._lanes.indexing import diagonal, hermitian_part, with_diagonal
+from jaxqr._lanes.indexing import diagonal, eye, hermitian_part, with_diagonal
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import (
@@ -23,12 +23,14 @@ from jaxqr._lanes.scaling import (
     unit_exponent,
 )
 from jaxqr._lanes.sums import largest, total
+from jaxqr._qr.householder import multiply_q
 from jaxqr._spectral import blocks, jacobi_eigh
 from jaxqr._spectral.balance import balance
 from jaxqr._spectral.conventions import standard_phases
+from jaxqr._spectral.divide import tridiagonal_eigh
 from jaxqr._spectral.eigenvectors import triangular_eigenvectors
 from jaxqr._spectral.francis import hessenberg_to_schur
-from jaxqr._spectral.hessenberg import reduce_to_hessenberg
+from jaxqr._spectral.hessenberg import reduce_to_hessenberg, tridiagonalize
 from jaxqr._spectral.symmetric import diagonalize_tridiagonal
 
 
@@ -103,19 +105,25 @@ def eig(a: Array) -> tuple[Array, ...]:
     return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
 
 
-def _by_qr_algorithm(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+def _by_tridiagonal(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
     """The large rows go first: only then does a graded matrix keep its small eigenvalues."""
-    place = places(-column_sizes(a))
-    h, q = reduce_to_hessenberg(unpermute(unpermute(a, place), place, 1), vectors)
-    values, v, converged = diagonalize_tridiagonal(diagonal(h).real, diagonal(h, -1).real, q)
-    return values, permute(v, place) if vectors else v, converged
+    n, place = len(a), places(-column_sizes(a))
+    d, hs = tridiagonalize(unpermute(unpermute(a, place), place, 1))
+    if thresholds.is_large(n, n):
+        (values, v), converged = tridiagonal_eigh(d, hs.beta, vectors), jnp.bool(True)
+    else:
+        values, v, converged = diagonalize_tridiagonal(d, hs.beta, eye(n * vectors, n, a.real))
+    v = v.astype(a.dtype)
+    return values, permute(multiply_q(hs, v), place) if vectors else v, converged
 
 
 def _diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
     n = len(a)
     if a.ndim > 2 and 1 < n <= thresholds.UNROLLED_STEPS:
         return jacobi_eigh.entry_by_entry(a, vectors)
-    method = jacobi_eigh.in_rounds if 1 < n <= thresholds.JACOBI_ORDER else _by_qr_algorithm
+    if n == 1:
+        return a[0].real, jnp.ones_like(a), jnp.ones(a.shape[2:], bool)
+    method = jacobi_eigh.in_rounds if n <= thresholds.JACOBI_ORDER else _by_tridiagonal
     values, v, converged = method(a, vectors)
     place = places(values)
     return unpermute(values, place), unpermute(v, place, 1), converged

@@ -30,6 +30,7 @@ from jaxqr._lanes.products import inner, matmul, matvec, outer
 from jaxqr._lanes.rounding import reciprocal, uncertainty
 from jaxqr._lanes.scaling import (
     column_sizes,
+    eps,
     exponent,
     magnitude,
     scaled,
@@ -51,14 +52,23 @@ def _over_gaps(values: Array, noise: Array) -> Array:
     return reciprocal(values - values[:, None], noise + noise[:, None])
 
 
+def _value_noise(a: Array, u: Array, v: Array, values: Array) -> Array:
+    """Their `uncertainty`, and what they inherit if A was built from a rounded orthogonal basis.
+
+    That is relative to each value, and grows slowly as its vector spreads over more entries.
+    """
+    spread = jnp.sqrt(total(magnitude(lax.stop_gradient(v)), core=2))
+    return uncertainty(a, u, v, u * values) + 3 * eps(a) * jnp.maximum(spread - 1, 0) * abs(values)
+
+
 def svd_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     """With C = Uᴴ E V, Uᴴ dU ± Vᴴ dV = (C ± Cᴴ) / (sⱼ ∓ sᵢ)."""
-    (a,), u, s, v, (da,) = args, results[0], results[1], adjoint(results[2]), tangents
+    a, u, s, v, da = args[0], results[0], results[1], adjoint(results[2]), tangents[0]
     if len(u) < len(v):
         dv, ds, duh = svd_jvp([adjoint(a)], [v, s, adjoint(u)], [adjoint(da)])
         return adjoint(duh), ds, adjoint(dv)
     stretch = jnp.sqrt(squared_lengths(v) / squared_lengths(u))  # 1, but for rounding
-    noise, moved = uncertainty(a, u, v, u * (s * stretch)), matmul(da, v)
+    noise, moved = _value_noise(a, u, v, s * stretch), matmul(da, v)
     c = inner(u, moved)
     together = hermitian_part(c) * _over_gaps(s, noise)
     apart = (c - adjoint(c)) / 4 * reciprocal(s / 2 + s[:, None] / 2, (noise + noise[:, None]) / 2)
@@ -73,7 +83,7 @@ def eigh_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     """With C = Vᴴ E V: dλ = diag(C) and dV = V (F ∘ C)."""
     (a,), (values, v), (da,) = args, results, tangents
     c = inner(v, matmul(da, v))
-    noise = uncertainty(hermitian_part(a), v, v, v * values)
+    noise = _value_noise(hermitian_part(a), v, v, values)
     dv = matmul(v, hermitian_part(c) * _over_gaps(values, noise))
     return diagonal(c).real, dv + v * phase_drift(v, dv)
 

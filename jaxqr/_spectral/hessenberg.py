@@ -1,14 +1,16 @@
-"""Reduction to Hessenberg form by reflectors. A Hermitian matrix comes out tridiagonal."""
+"""Reduction by reflectors to Hessenberg form, which for a Hermitian matrix is tridiagonal."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import eye, index, pad, steps, take, triu
-from jaxqr._lanes.products import matvec, vecmat
+from jaxqr._lanes.indexing import diagonal, eye, index, pad, triu
 from jaxqr._lanes.sums import total
+from jaxqr._lanes.updates import Matrix, reduce_in_steps
 from jaxqr._qr.householder import multiply_q, signs
 from jaxqr._qr.reflectors import Reflector, reflector
+
+State = tuple[Matrix, None]
 
 
 def reduce_to_hessenberg(a: Array, vectors: bool = True) -> tuple[Array, Array]:
@@ -20,16 +22,32 @@ def reduce_to_hessenberg(a: Array, vectors: bool = True) -> tuple[Array, Array]:
     if n == 1:
         return a, eye(n * vectors, n, a)
 
-    def step(a: Array, j: Array) -> tuple[Array, Reflector]:
-        h = reflector(take(a, j, 1), j + 1)
+    def step(state: State, j: Array) -> tuple[State, Reflector]:
+        a = state[0]
+        h = reflector(a.column(j), j + 1)
         # Hᴴ A H = A − v·left − right·vᴴ
-        left = stored(h.tau.conj() * vecmat(h.v.conj(), a))
-        right = stored(h.tau * (matvec(a, h.v) - stored(total(left * h.v)) * h.v))
-        return a - h.v[:, None] * left - right[:, None] * h.v.conj(), h
+        left = stored(h.tau.conj() * a.vecmat(h.v.conj()))
+        right = stored(h.tau * (a.matvec(h.v) - stored(total(left * h.v)) * h.v))
+        return (a.minus((h.v, left), (right, h.v.conj())), None), h
 
-    a, hs = lax.scan(step, a, steps(n - 1))
+    a, _, hs = reduce_in_steps(step, a, n - 1, changes=2)
     flips = jnp.concatenate([jnp.ones_like(hs.beta[:1]), signs(hs.beta)])
     flips = lax.scan(lambda product, sign: (product * sign,) * 2, flips[0], flips)[1]
     subdiagonal = index(a, 0) == index(a, 1) + 1
     h = jnp.where(subdiagonal, pad(abs(hs.beta), 0, 1), flips[:, None] * triu(a) * flips)
     return h, multiply_q(hs, eye(n, n, a) * flips) if vectors else a[:0]
+
+
+def tridiagonalize(a: Array) -> tuple[Array, Reflector]:
+    """For Hermitian A: the diagonal, and the reflectors, whose β are the entries beside it."""
+
+    def step(state: State, j: Array) -> tuple[State, Reflector]:
+        a = state[0]
+        h = reflector(a.row(j).conj(), j + 1)
+        # Hᴴ A H = A − v wᴴ − w vᴴ
+        w = stored(h.tau * a.vecmat(h.v.conj()).conj())
+        w = stored(w - stored(h.tau * total(w.conj() * h.v) / 2) * h.v)
+        return (a.minus((h.v, w.conj()), (w, h.v.conj())), None), h
+
+    a, _, hs = reduce_in_steps(step, a, len(a) - 1, changes=2)
+    return diagonal(a).real, hs

@@ -1,5 +1,6 @@
 """Each spectral factorization of one matrix as a transformable function."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import adjoint
-from jaxqr._lanes.thresholds import SMALL_STEPS
-from jaxqr._qr.factorizations import completed
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.scaling import column_sizes, safe_exponents, scaled
+from jaxqr._lanes.sums import largest
+from jaxqr._lanes.thresholds import SMALL_STEPS, is_tall
+from jaxqr._qr.factorizations import completed, qr
 from jaxqr._spectral import decompositions, derivatives, iteration
-from jaxqr._spectral.svd import singular_values
 from jaxqr._spectral.svd import svd as svd_kernel
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
@@ -21,7 +24,13 @@ def _complex(a: Array) -> Array:
     return a.astype(jnp.promote_types(a.dtype, jnp.complex64))
 
 
-def _svd_outline(a: Array) -> Sequence[Array]:
+def _svd_from_qr(a: Array, e: Array, q: Array, r: Array) -> Sequence[Array]:
+    """Given Q R = A / 2ᵉ. Only the rule reads A."""
+    u, s, vh = svd_kernel(r)
+    return matmul(q, u), scaled(s, e), vh
+
+
+def _svd_outline(a: Array, *_: Array) -> Sequence[Array]:
     k = min(a.shape)
     return a[:, :k], a.diagonal().real, a[:k]
 
@@ -65,14 +74,32 @@ eigvalsh = Operation(
     _EIGH_RULE,
     full=decompositions.eigh,
 )
-svd = Operation(svd_kernel, _svd_outline, _SVD_RULE)
-_svdvals = Operation(lambda a: (None, singular_values(a)), _svd_outline, _SVD_RULE, full=svd_kernel)
+_svd = Operation(svd_kernel, _svd_outline, _SVD_RULE)
+_svdvals = dataclasses.replace(
+    _svd, kernel=functools.partial(svd_kernel, vectors=False), full=svd_kernel
+)
+_tall_svd = Operation(_svd_from_qr, _svd_outline, _SVD_RULE)
 _iteration = Operation(
     iteration.qr_iteration, _iteration_outline, Rule(2, derivatives.iteration_jvp)
 )
 
 
+def svd(a: Array) -> Sequence[Array]:
+    m, n = a.shape
+    if not is_tall(max(m, n), min(m, n)) or a.size == 0:
+        return _svd(a)
+    if m < n:
+        v, s, uh = svd(adjoint(a))
+        return adjoint(uh), s, adjoint(v)
+    e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
+    return _tall_svd(a, e, *qr(scaled(lax.stop_gradient(a), -e), "reduced", "auto"))
+
+
 def svdvals(a: Array) -> Array:
+    a = a if len(a) >= a.shape[1] else adjoint(a)
+    if is_tall(*a.shape) and a.size:  # R has the same values, and its own derivative
+        e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
+        return scaled(svdvals(qr(scaled(a, -e), "r", "auto")[0]), e)
     return _svdvals(a, wanted=(1,))[0]
 
 

@@ -1,64 +1,80 @@
-"""The singular value decomposition: pivoted QR, then Jacobi or Golub-Kahan on the triangle.
+"""The singular value decomposition: QR down to a square, then Jacobi or bidiagonal form.
 
-Pivoting puts the large entries first, which keeps the small singular values of a graded matrix.
+The large entries go first, which keeps the small singular values of a graded matrix. Pivoting does
+that for a small matrix, and sorting for a large one.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint
-from jaxqr._lanes.permutations import places, unpermute
+from jaxqr._lanes.indexing import adjoint, transpose
+from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import scaled
+from jaxqr._lanes.scaling import column_sizes, scaled
 from jaxqr._qr.householder import householder, triangularize
 from jaxqr._qr.pivoted import pivoted_qr, triangularize_pivoted
-from jaxqr._spectral.bidiagonal import golub_kahan
+from jaxqr._spectral.bidiagonal import by_bidiagonal
 from jaxqr._spectral.conventions import standard_phases
 from jaxqr._spectral.decompositions import prepare
 from jaxqr._spectral.jacobi_svd import jacobi_svd
 
-
-def _method(n: int) -> Callable[[Array, bool], tuple[Array, Array, Array, Array]]:
-    return jacobi_svd if n <= thresholds.JACOBI_COLUMNS else golub_kahan
-
-
-def _starts_unpivoted(m: int, n: int) -> bool:
-    """Pivoting is slow on a large matrix, so it gets only the triangle of a plain QR."""
-    return m > n > thresholds.JACOBI_COLUMNS and not thresholds.is_small(m, n)
+# U, S in no order, and V, which mean nothing unless they are wanted; and which lanes converged.
+Factors = tuple[Array, Array, Array, Array]
 
 
-def _decompose(a: Array) -> tuple[Array, Array, Array, Array]:
-    """With A P = Q R and R = U S Vᴴ, A = (Q U) S (P V)ᴴ. Also which lanes converged."""
-    if _starts_unpivoted(*a.shape[:2]):
-        q, r = householder(a)
-        u, s, v, converged = _decompose(r)
-        return matmul(q, u), s, v, converged
+def _after_pivoting(a: Array, vectors: bool) -> Factors:
+    """With A P = Q R and R = U S Vᴴ, A = (Q U) S (P V)ᴴ."""
+    n = a.shape[1]
+    method = jacobi_svd if n <= thresholds.JACOBI_COLUMNS else by_bidiagonal
+    if not vectors:
+        return method(triangularize_pivoted(a, n)[1], False)
     q, r, order = pivoted_qr(a)
-    u, s, v, converged = _method(len(r))(r, True)
-    place = places(-s)
-    u, s, v = unpermute(u, place, 1), unpermute(s, place), unpermute(v, place, 1)
+    u, s, v, converged = method(r, True)
     return matmul(q, u), s, unpermute(v, order), converged
 
 
-def svd(a: Array) -> tuple[Array, Array, Array]:
-    """U, S and Vᴴ of any matrix."""
-    if len(a) < a.shape[1]:
-        v, s, uh = svd(adjoint(a))
-        return adjoint(uh), s, adjoint(v)
-    a, e, finite = prepare(a)
-    u, s, v, converged = _decompose(a)
-    v, phases = standard_phases(v)
-    return nan_unless(finite & converged, (u * phases, scaled(s, e), adjoint(v)))
+def _after_plain_qr(method: Callable[[Array, bool], Factors], a: Array, vectors: bool) -> Factors:
+    if len(a) == a.shape[1]:
+        return method(a, vectors)
+    if not vectors:
+        return method(triangularize(a, a.shape[1])[1], False)
+    q, r = householder(a)
+    u, s, v, converged = method(r, True)
+    return matmul(q, u), s, v, converged
 
 
-def singular_values(a: Array) -> Array:
-    """The same S, with no work for U or V."""
-    a, e, finite = prepare(adjoint(a) if len(a) < a.shape[1] else a)
+def _after_sorting(a: Array, vectors: bool) -> Factors:
+    rows, columns = places(-column_sizes(transpose(a))), places(-column_sizes(a))
+    a = unpermute(unpermute(a, rows), columns, 1)
+    u, s, v, converged = _after_plain_qr(by_bidiagonal, a, vectors)
+    if vectors:
+        u, v = permute(u, rows), permute(v, columns)
+    return u, s, v, converged
+
+
+def _decompose(a: Array, vectors: bool) -> Factors:
     m, n = a.shape[:2]
-    if _starts_unpivoted(m, n):
-        a = triangularize(a, n)[1]
-    _, s, _, converged = _method(n)(triangularize_pivoted(a, n)[1], False)
-    return nan_unless(finite & converged, scaled(unpermute(s, places(-s)), e))
+    if thresholds.is_large(n, n):
+        return _after_sorting(a, vectors)
+    if n <= thresholds.JACOBI_COLUMNS or thresholds.is_small(m, n):
+        return _after_pivoting(a, vectors)
+    return _after_plain_qr(_after_pivoting, a, vectors)  # pivoting is slow on many rows
+
+
+def svd(a: Array, vectors: bool = True) -> tuple[Any, Array, Any]:
+    """U, S and Vᴴ of any matrix; or without ``vectors``, S between two Nones."""
+    if len(a) < a.shape[1]:
+        v, s, uh = svd(adjoint(a), vectors)
+        return (adjoint(uh), s, adjoint(v)) if vectors else (v, s, uh)
+    a, e, finite = prepare(a)
+    u, s, v, converged = _decompose(a, vectors)
+    place = places(-s)
+    s = scaled(unpermute(s, place), e)
+    if not vectors:
+        return None, nan_unless(finite & converged, s), None
+    v, phases = standard_phases(unpermute(v, place, 1))
+    return nan_unless(finite & converged, (unpermute(u, place, 1) * phases, s, adjoint(v)))

@@ -46,8 +46,6 @@ def _sweep(state: _State, block: Block) -> _State:
 
 def diagonalize_tridiagonal(d: Array, e: Array, q: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues, in no order, Q times the eigenvectors, and which lanes converged."""
-    if len(d) == 1:
-        return d, q, jnp.ones(d.shape[1:], bool)
     noise = eps(d) * jnp.maximum(largest(abs(d)), largest(abs(e)))
 
     def negligible(state: _State) -> tuple[Array, Array]:

@@ -1,0 +1,129 @@
+"""The eigenvalues and vectors of P + z zᵀ, for several diagonal P at once. It has no lanes.
+
+The eigenvalues are the roots of f(λ) = 1 + Σ zᵢ² / (pᵢ − λ), one after each pole pᵢ. A root is
+found as an offset from its nearer pole, and z is then fitted to the roots, which makes the vectors
+orthogonal (Gu and Eisenstat, 1994).
+
+Nothing is deflated, since that would take the poles one by one. Instead each pole is moved a tiny
+step past the one before, and no zᵢ² is less than that step. Both changes are far below rounding.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.indexing import pad, steps
+from jaxqr._lanes.products import dot
+from jaxqr._lanes.scaling import squared_lengths
+
+# Bisection finds the exponent of an offset and this many more bits. Since |f″| ≤ 2 f′ / |offset|,
+# the bits that secant steps then give grow like Fibonacci's numbers, from 4 past 23 and past 52.
+_BITS = 4
+_SECANT_STEPS = {32: 4, 64: 6}
+
+# Applies a function of all pairs of indices, to its arguments whole or block by block.
+Pairwise = Callable[..., Any]
+
+
+class Range(NamedTuple):
+    """P and z zᵀ must have about this ``norm``. Then step² / norm, the least offset, is normal."""
+
+    norm: Array
+    step: Array
+
+    @classmethod
+    def of(cls, x: Array) -> "Range":
+        def within(maxexp: int) -> Range:
+            return cls(*(jnp.asarray(2.0 ** (maxexp // 16 * k), x.dtype) for k in (12, -1)))
+
+        own = within(jnp.finfo(x.dtype).maxexp)
+        if x.dtype == jnp.float32:
+            return own
+        return lax.platform_dependent(tpu=lambda: within(128), default=lambda: own)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Points:
+    """``values``, or their ``squares``, plus ``shifts``. Equal ``starts`` mark one problem."""
+
+    values: Array
+    shifts: Array
+    starts: Array
+    squares: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def total(self) -> Array:
+        return (self.values**2 if self.squares else self.values) + self.shifts
+
+    def minus(self, other: "Points") -> Array:
+        """To the last digit; and infinite between different problems."""
+        x, y = self.values, other.values
+        difference = ((x - y) * (x + y) if self.squares else x - y) + (self.shifts - other.shifts)
+        return jnp.where(self.starts == other.starts, difference, jnp.inf)
+
+    def upright(self) -> "Points":
+        return jax.tree.map(lambda x: x[:, None], self)
+
+
+class Roots(NamedTuple):
+    """Root j is ``origins[j]``, which is one of the ``poles``, plus ``offsets[j]``."""
+
+    poles: Points
+    origins: Points
+    offsets: Array
+
+    def gaps(self) -> Array:
+        """pᵢ − λⱼ."""
+        return self.poles.upright().minus(self.origins) - self.offsets
+
+    def fitted_z(self) -> Array:
+        """Its size, by Löwner's formula: zᵢ² = Π (λⱼ − pᵢ) / Π (pⱼ − pᵢ), without pᵢ − pᵢ."""
+        apart = self.poles.upright().minus(self.poles)
+        ratios = jnp.where((apart == 0) | jnp.isinf(apart), 1, self.gaps() / apart)
+        return jnp.sqrt((self.offsets - self.poles.minus(self.origins)) * ratios.prod(1))
+
+    def vectors(self, z: Array) -> tuple[Array, Array]:
+        """The columns zᵢ / (λⱼ − pᵢ) at unit length, and the factors that gave them that."""
+        v = -(jnp.where(z < 0, -1, 1) * self.fitted_z())[:, None] / self.gaps()
+        factors = stored(abs(self.offsets) / jnp.sqrt(squared_lengths(v * self.offsets)))
+        return v * factors, factors
+
+
+def _secular(roots: Roots, weights: Array) -> Array:
+    return 1 + dot(weights, 1 / roots.gaps())
+
+
+def find_roots(poles: Points, weights: Array, limits: Range, pairwise: Pairwise) -> Roots:
+    """For poles that ascend in each problem, and the zᵢ² as ``weights``."""
+    following = jax.tree.map(lambda x: pad(x, -1, 1), poles)
+    beyond, bisections = 256 * limits.norm, jnp.finfo(weights.dtype).nexp + _BITS
+    half = following.minus(poles) / 2
+    half = jnp.where((half > 0) & (half < beyond), half, beyond)
+
+    def roots(sign: Array, size: Array) -> Roots:
+        origins = jax.tree.map(lambda x, y: jnp.where(sign > 0, x, y), poles, following)
+        return Roots(poles, origins, sign * size)
+
+    def step(state: Array, count: Array) -> tuple[Array, None]:
+        """The first looks halfway to the next pole, to choose the origin."""
+        sign, low, high, size, last_size, last_f = state
+        f = pairwise(_secular, roots(sign, size), weights)
+        sign = jnp.where((count == 0) & (f < 0), -1, sign)
+        f *= sign  # now it rises with the size
+        low, high = jnp.where(f < 0, size, low), jnp.where(f < 0, high, size)
+        secant = size - (size - last_size) * (f / (f - last_f))
+        secant = jnp.where(jnp.isnan(secant) | (f == last_f), size, jnp.clip(secant, low, high))
+        new = jnp.where(count <= bisections, jnp.sqrt(low) * jnp.sqrt(high), secant)
+        return jnp.stack([sign, low, high, new, size, f]), None
+
+    ones = jnp.ones_like(half)
+    start = jnp.stack([ones, ones * (limits.step**2 / beyond), half, half, half, ones])
+    count = bisections + 1 + _SECANT_STEPS[jnp.finfo(half.dtype).bits]
+    sign, _, _, size, _, _ = lax.scan(step, start, steps(count))[0]
+    return roots(sign, size)
