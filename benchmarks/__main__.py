@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, functions, growth, programs, sweep, table
+from benchmarks import accuracy, functions, growth, programs, steps, sweep, table
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 commands = parser.add_subparsers(required=True)
@@ -33,6 +33,9 @@ command.set_defaults(run=lambda args: functions.main())
 command = commands.add_parser("growth", help=growth.__doc__)
 command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'update'")
 command.set_defaults(run=lambda args: growth.main(args.jobs))
+
+command = commands.add_parser("steps", help=steps.__doc__)
+command.set_defaults(run=lambda args: steps.main())
 
 command = commands.add_parser("accuracy", help=accuracy.__doc__)
 command.set_defaults(run=lambda args: accuracy.main())

@@ -180,8 +180,8 @@ def test_export_with_a_symbolic_batch(entry):
             assert_close(exported.call(*args), entry.function(*args))
 
 
-@pytest.mark.parametrize("name", ["qr", "lstsq"])
+@pytest.mark.parametrize("name", ["qr", "lstsq", "svd"])
 @pytest.mark.parametrize("shape", [(150, 70), (70, 150), (20000, 9)])
 def test_large_kernels_export_too(name, shape):
-    function = {"qr": jaxqr.qr, "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0])}[name]
+    function = {"qr": jaxqr.qr, "svd": jaxqr.svd, "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0])}[name]
     assert_portable(jax.jit(jax.value_and_grad(loss_of(function))), [np.ones(shape, "float32")])

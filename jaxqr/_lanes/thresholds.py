@@ -85,6 +85,11 @@ PANELS_BEFORE_DOUBLING = 24
 # A large two-sided or pivoted reduction saves up this many changes, which each step must read.
 DELAYED_CHANGES = 32
 
+# Beyond this order the QR algorithm deflates early, in a window of this size. That takes a second
+# more to compile, and at order 256 saves a third of the time.
+EARLY_DEFLATION_ORDER = 160
+DEFLATION_WINDOW = 32
+
 # The low levels of divide and conquer work on this many diagonal blocks, in place of the whole.
 BLOCKS = 8
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import nan_unless, select
-from jaxqr._lanes.indexing import diagonal, eye, hermitian_part, with_diagonal
+from jaxqr._lanes.indexing import diagonal, eye, hermitian_part, triu, with_diagonal
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import (
@@ -24,12 +24,11 @@ from jaxqr._lanes.scaling import (
 )
 from jaxqr._lanes.sums import largest, total
 from jaxqr._qr.householder import multiply_q
-from jaxqr._spectral import blocks, jacobi_eigh
+from jaxqr._spectral import blocks, early, francis, jacobi_eigh
 from jaxqr._spectral.balance import balance
 from jaxqr._spectral.conventions import standard_phases
 from jaxqr._spectral.divide import tridiagonal_eigh
 from jaxqr._spectral.eigenvectors import triangular_eigenvectors
-from jaxqr._spectral.francis import hessenberg_to_schur
 from jaxqr._spectral.hessenberg import reduce_to_hessenberg, tridiagonalize
 from jaxqr._spectral.symmetric import diagonalize_tridiagonal
 
@@ -45,6 +44,16 @@ def hessenberg(a: Array) -> tuple[Array, Array]:
     a, e, finite = prepare(a)
     h, q = reduce_to_hessenberg(a)
     return nan_unless(finite, (scaled(h, e), q))
+
+
+def hessenberg_to_schur(h: Array, q: Array) -> tuple[Array, Array, Array]:
+    """T and Q Z with H = Z T Zᴴ, and which lanes converged."""
+    if len(h) == 1:
+        return h, q, jnp.ones(h.shape[2:], bool)
+    large = h.ndim == 2 and len(h) > thresholds.EARLY_DEFLATION_ORDER
+    step = early.deflate_and_sweep if large else francis.sweep
+    t, z, cut, converged = francis.iterate(h, q, step)
+    return *((triu(t), z) if jnp.iscomplexobj(t) else blocks.standardize(t, z, ~cut)), converged
 
 
 def standard_schur(t: Array, z: Array) -> tuple[Array, Array]:

@@ -3,21 +3,33 @@
 A real matrix takes Francis's double shifts and stays real; a complex one takes single shifts.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import adjoint, excerpt, index, pad, put, take, triu, window
+from jaxqr._lanes.indexing import adjoint, excerpt, index, pad, put, take, window
 from jaxqr._lanes.products import rank_one, vecmat
 from jaxqr._lanes.scaling import column_sizes, eps, magnitude, nonzero, tiny
 from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.reflectors import Reflector, reflector
 from jaxqr._spectral import deflation
-from jaxqr._spectral.blocks import Pair, standardize
+from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
 
 State = tuple[Array, Array]
+
+
+def _spare(t: Array) -> int:
+    """The zero rows and columns added to T: the last reflector of a double shift hangs over."""
+    return int(not jnp.iscomplexobj(t))
+
+
+def _unpadded(t: Array) -> Array:
+    n = len(t) - _spare(t)
+    return t[:n, :n]
 
 
 def _negligible(p: Pair) -> Array:
@@ -33,14 +45,17 @@ def _negligible(p: Pair) -> Array:
     return (c <= floor) | ((c <= u * neighbours) & (coupling <= jnp.maximum(floor, u * separation)))
 
 
-def _pair_at(pairs: Pair, k: Array) -> Pair:
+def pair_at(pairs: Pair, k: Array) -> Pair:
     return Pair(*(pick(x, k) for x in pairs))
 
 
-def _first_column(pairs: Pair, block: Block) -> Array:
-    """The nonzero top of the first column of H − σI, or of (H − σI)(H − σ̄I), up to scale."""
-    top, bottom = _pair_at(pairs, block.first), _pair_at(pairs, jnp.maximum(block.last - 1, 0))
-    below_top = pick(pairs.c, block.first + 1)
+def _first_column(pairs: Pair, block: Block, shifts: Pair | None) -> Array:
+    """The nonzero top of the first column of H − σI, or of (H − σI)(H − σ̄I), up to scale.
+
+    σ is an eigenvalue of ``shifts``, by default the bottom corner of the block.
+    """
+    top, below_top = pair_at(pairs, block.first), pick(pairs.c, block.first + 1)
+    bottom = pair_at(pairs, jnp.maximum(block.last - 1, 0)) if shifts is None else shifts
 
     # Every tenth sweep, EISPACK's ad hoc shift breaks a cycle; from each end of the block in turn.
     at_bottom = magnitude(bottom.c) + magnitude(pick(pairs.c, jnp.maximum(block.last - 2, 0)))
@@ -68,9 +83,9 @@ def _reflect_rows(h: Reflector, rows: Array) -> Array:
     return rows - rank_one(h.v, h.tau.conj() * vecmat(h.v.conj(), rows))
 
 
-def _sweep(state: State, block: Block, n: int) -> State:
+def sweep(state: State, block: Block, shifts: Pair | None = None) -> State:
     """Make a bulge at the top of the block and chase it off the bottom."""
-    start = stored(_first_column(Pair.along_diagonal(state[0][:n, :n]), block))
+    start = stored(_first_column(Pair.along_diagonal(_unpadded(state[0])), block, shifts))
     size = len(start)
 
     def step(k: Array, state: State) -> State:
@@ -92,21 +107,16 @@ def _sweep(state: State, block: Block, n: int) -> State:
     return block.chase(step, state)
 
 
-def hessenberg_to_schur(h: Array, q: Array) -> tuple[Array, Array, Array]:
-    """T and Q Z with H = Z T Zᴴ, and which lanes converged."""
-    n, real = len(h), not jnp.iscomplexobj(h)
-    if n == 1:
-        return h, q, jnp.ones(h.shape[2:], bool)
-    noise = eps(h) * largest(column_sizes(h))
+def iterate(
+    h: Array, q: Array, step: Callable[[State, Block], State] = sweep
+) -> tuple[Array, Array, Array, Array]:
+    """T and Q Z with H = Z T Zᴴ, where T counts as split, and which lanes converged."""
+    noise, spare = eps(h) * largest(column_sizes(h)), _spare(h)
 
     def negligible(state: State) -> tuple[Array, Array]:
-        pairs = Pair.along_diagonal(state[0][:n, :n])
+        pairs = Pair.along_diagonal(_unpadded(state[0]))
         return _negligible(pairs), magnitude(pairs.c) <= noise
 
-    spare = int(real)  # the last reflector of a double-shift sweep hangs over the edge
     state = pad(pad(h, 0, spare), 0, spare, 1), pad(adjoint(q), 0, spare)
-    (t, zh), cut, converged = deflation.iterate(
-        state, negligible, lambda state, block: _sweep(state, block, n), pairs=real
-    )
-    t, z = t[:n, :n], adjoint(zh[:n])
-    return *(standardize(t, z, ~cut) if real else (triu(t), z)), converged
+    (t, zh), cut, converged = deflation.iterate(state, negligible, step, pairs=bool(spare))
+    return _unpadded(t), adjoint(zh[: len(h)]), cut, converged

@@ -111,3 +111,18 @@ def test_memory_is_a_few_times_the_input(name):
     a = jax.ShapeDtypeStruct((10_000_000, 16), "float32")
     program = jax.jit(jax.grad(lambda a: (function(a) ** 3).sum())).lower(a).compile()
     assert program.memory_analysis().temp_size_in_bytes <= 6 * 4 * a.size
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("shape", [(2051, 3), (2, 2300)])
+@pytest.mark.usefixtures("unoptimised")
+def test_svd_and_polar(rng, shape):
+    a = dense(rng, shape, "complex128")
+    for matrix in a, a * 1e300, a * 1e-300, np.ones_like(a):
+        u, s, vh = map(np.asarray, jaxqr.svd(matrix))
+        expected, identity = np.linalg.svdvals(matrix), np.eye(len(s))
+        assert_close(
+            [u * s @ vh / s[0], jaxqr.svdvals(matrix) / s[0]], [matrix / s[0], expected / s[0]]
+        )
+        assert_close([u.conj().T @ u, vh @ vh.conj().T], [identity, identity])
+    check_derivatives(lambda a: (jaxqr.svd(a), jaxqr.svdvals(a), jaxqr.polar(a).U), (a,))

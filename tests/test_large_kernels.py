@@ -1,0 +1,149 @@
+"""The code for large matrices, with its thresholds lowered so that small ones reach it."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxqr
+from benchmarks.steps import count_steps
+from jaxqr._lanes import thresholds
+from jaxqr._lanes.triangular import library_solve
+from tests.spectral import checks
+from tests.support import matrices, ratios
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense, eps, grid
+
+LOWERED = {
+    "LARGE_SIDE": 8,
+    "PANEL": 4,
+    "DELAYED_CHANGES": 6,
+    "BLOCKS": 4,
+    "JACOBI_COLUMNS": 4,
+    "EARLY_DEFLATION_ORDER": 8,
+    "DEFLATION_WINDOW": 7,
+    "UNTHREADED_NUMBERS": 24,
+    "MIN_BATCH": 10**6,  # a large matrix is never in lanes
+    "MIN_LANES": 10**6,
+}
+CASES = grid(
+    [13, 16, 23], ["float32", "complex128", "float64"], quick=[(13, "float32")], cycle=True
+)
+
+
+@pytest.fixture(autouse=True)
+def _lowered(monkeypatch, unoptimised):
+    for name, value in LOWERED.items():
+        monkeypatch.setattr(thresholds, name, value)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def square_types(rng, n, dtype):
+    """Also what is hard for divide and conquer: equal poles, and couplings of every size."""
+    i, types = np.arange(n), matrices.eigenvalue_types(rng, n, dtype)
+    glue = np.where(i[:-1] % 5 == 4, eps(dtype) ** 0.5, 1)
+    types["glued"] = np.diag(abs(i % 5 - 2.0)) + np.diag(2 * glue, 1)
+    types["second difference"] = 2 * np.eye(n) - 2 * np.eye(n, k=1)
+    for k in range(20):
+        sizes = 10.0 ** rng.uniform(-k - 10, 0, (2, n))
+        types[f"scattered {k}"] = np.diag(sizes[0]) + np.diag(sizes[1, 1:], 1)
+        types[f"signs {k}"] = rng.integers(-1, 2, (n, n)) * (rng.random((n, n)) < (1 + k) / 2 / n)
+    return types, matrices.stack(types, dtype)
+
+
+@pytest.mark.parametrize(("n", "dtype"), CASES)
+def test_eigh(rng, n, dtype):
+    types, a = square_types(rng, n, dtype)
+    a = a / 2 + a.conj().mT / 2
+    values, vectors = map(np.asarray, jaxqr.eigh(a))
+    for member in zip(types, a, values, vectors, strict=True):
+        checks.check_eigh(*member)
+    size = abs(values).max(1, keepdims=True)
+    assert (abs(np.asarray(jaxqr.eigvalsh(a)) - values) <= n * eps(dtype) * size).all()
+
+
+@pytest.mark.parametrize(("n", "dtype"), CASES)
+def test_svd(rng, n, dtype):
+    types, a = square_types(rng, n, dtype)
+    a = a if dtype == "float32" else a[..., 2:]
+    for name, a_i, u, s, vh in zip(types, a, *map(np.asarray, jaxqr.svd(a)), strict=True):
+        found = {"u": ratios.orthogonality(u), "v": ratios.orthogonality(vh.T)}
+        ratios.below(30, name, residual=ratios.qr_residual(a_i, u * s, vh), **found)
+    s = np.asarray(jaxqr.svd(a).S)
+    assert (abs(np.asarray(jaxqr.svdvals(a)) - s) <= n * eps(dtype) * s[:, :1]).all()
+
+
+@pytest.mark.wide
+def test_graded_matrices_keep_their_small_values(rng):
+    n = 23
+    grades, core = rng.permutation(np.geomspace(1, 1e-8, n)), np.eye(n) + dense(rng, (n, n)) / n
+    a = np.float32(core * grades)
+    expected = np.linalg.svdvals(a.astype(float))
+    np.testing.assert_allclose(jaxqr.svdvals(np.stack([a, a.T])), [expected] * 2, rtol=1e-4)
+    square = np.float32(a.T.astype(float) @ a)
+    np.testing.assert_allclose(jaxqr.eigvalsh(square)[::-1], expected**2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "dtype"), CASES)
+def test_schur(rng, n, dtype):
+    types, a = square_types(rng, n, dtype)
+    for member in zip(types, a, *map(np.asarray, jaxqr.schur(a)), strict=True):
+        checks.check_schur(*member)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    grid(
+        [(13, 10), (10, 17)], ["float32", "complex128"], quick=[((13, 10), "float32")], cycle=True
+    ),
+)
+def test_pivoted_qr(rng, shape, dtype):
+    types = matrices.all_types(rng, shape, dtype)
+    a = matrices.stack(types, dtype)
+    results = map(np.asarray, jaxqr.qr_pivoted(a))
+    for name, a_i, q, r, order, rank in zip(types, a, *results, strict=True):
+        residual = ratios.qr_residual(a_i[:, order], q, r)
+        ratios.below(30, name, residual=residual, q=ratios.orthogonality(q))
+        size = abs(r[0, 0]) or 1
+        remaining = np.sqrt(np.cumsum(abs(r[::-1] / size) ** 2, 0))[::-1].max(1)
+        assert (remaining <= abs(r.diagonal() / size) * 1.001 + 10 * eps(dtype)).all(), name
+        assert rank == {"half rank": 5, "ones": 1, "zero": 0, "dense": 10}.get(name, rank), name
+
+
+@pytest.mark.wide
+def test_the_rank_from_probes_is_that_from_the_inverse(rng):
+    """Down to a nearly dependent column, and on Kahan's matrix, which has no small pivot."""
+    n, b = 24, dense(rng, (24,), "float32")
+    kahan = (np.eye(n) - 0.9 * np.triu(np.ones((n, n)), 1)) * 0.9 ** np.arange(n)[:, None]
+    a = np.float32(
+        [kahan, *(matrices.conditioned(rng, (n, n), k) for k in np.geomspace(1, 1e9, 30))]
+    )
+    unit = a / np.linalg.norm(a.astype(float), axis=1, keepdims=True)
+    distance = 1 / np.linalg.norm(np.linalg.inv(unit), axis=2).max(1)
+    limit = (5 + 2 * n**0.5 + 64) * eps("float32")
+    rank = np.asarray(jaxqr.lstsq(a, b, method="qr").rank)
+    assert set(rank[distance > 1.1 * limit]) == {n}
+    assert set(rank[distance < 0.9 * limit]) == {-1} == {rank[0]}
+
+
+@pytest.mark.parametrize("lower", [False, True])
+def test_a_triangular_solve_by_blocks(rng, lower):
+    t, b = dense(rng, (11, 11), "complex128") + 4 * np.eye(11), dense(rng, (11, 7), "complex128")
+    x = jax.jit(lambda t, b: library_solve(t, b, lower=lower))
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert_close(x(t, b), np.linalg.solve(np.tril(t) if lower else np.triu(t), b))
+
+
+@pytest.mark.wide
+def test_second_derivatives(rng):
+    def both(a, b):
+        return jaxqr.qr(a), jaxqr.lstsq(a, b, method="qr").x
+
+    check_derivatives(both, (dense(rng, (11, 10)), dense(rng, (11,))), order=2)
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("function", [jaxqr.eigh, jaxqr.svd])
+def test_the_steps_grow_like_the_order(rng, function):
+    assert 60 < count_steps(function, dense(rng, (60, 60), "float32")) < 10 * 60
