@@ -14,6 +14,7 @@ from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid
 
 LOWERED = {
+    "CHEAP_TO_COPY": 0,
     "LARGE_SIDE": 8,
     "PANEL": 4,
     "DELAYED_CHANGES": 6,
@@ -52,7 +53,7 @@ def square_types(rng, n, dtype):
     return types, matrices.stack(types, dtype)
 
 
-@pytest.mark.parametrize(("n", "dtype"), CASES)
+@pytest.mark.parametrize(("n", "dtype"), CASES + grid([50], ["complex64"]))
 def test_eigh(rng, n, dtype):
     types, a = square_types(rng, n, dtype)
     a = a / 2 + a.conj().mT / 2
@@ -94,21 +95,21 @@ def test_schur(rng, n, dtype):
 
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    grid(
-        [(13, 10), (10, 17)], ["float32", "complex128"], quick=[((13, 10), "float32")], cycle=True
-    ),
+    grid([(13, 10), (53, 50)], ["float32"], quick=[((13, 10), "float32")])
+    + grid([(10, 17)], ["complex128"]),
 )
 def test_pivoted_qr(rng, shape, dtype):
     types = matrices.all_types(rng, shape, dtype)
     a = matrices.stack(types, dtype)
     results = map(np.asarray, jaxqr.qr_pivoted(a))
+    known = {"half rank": min(shape) // 2, "ones": 1, "zero": 0, "dense": min(shape)}
     for name, a_i, q, r, order, rank in zip(types, a, *results, strict=True):
         residual = ratios.qr_residual(a_i[:, order], q, r)
         ratios.below(30, name, residual=residual, q=ratios.orthogonality(q))
         size = abs(r[0, 0]) or 1
         remaining = np.sqrt(np.cumsum(abs(r[::-1] / size) ** 2, 0))[::-1].max(1)
         assert (remaining <= abs(r.diagonal() / size) * 1.001 + 10 * eps(dtype)).all(), name
-        assert rank == {"half rank": 5, "ones": 1, "zero": 0, "dense": 10}.get(name, rank), name
+        assert rank == known.get(name, rank), name
 
 
 @pytest.mark.wide

@@ -67,46 +67,40 @@ def test_hessian_through_scan_and_checkpoint(entry):
     assert_close(jax.jit(jax.hessian(scanned))(0.0), (slope(h) - slope(-h)) / (2 * h), 1e-6)
 
 
+def moves_data(program):
+    """On a mixed mesh JAX gathers a rank, even that of its own `lstsq`, so that does not count."""
+    moves = r"= (?!s32\[\d+\]).* (all-gather|all-to-all|collective-permute)(-start)?\("
+    return re.search(moves, program.as_text())
+
+
+# The types of two mesh axes, and those of them that a `jax.shard_map` takes over.
+AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
+MESHES = [((AUTO, AUTO), ()), ((EXPLICIT, AUTO), ()), ((AUTO, AUTO), ("x",))]
+UNMIXED = [((EXPLICIT, EXPLICIT), ()), ((AUTO, AUTO), ("x", "y"))]
+
+
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_a_sharded_batch_stays_sharded(entry):
-    """With automatic axes this also runs the accelerators' code path: all members at once."""
-    args, spec = entry.arguments(batch=(8,)), PartitionSpec("batch")
+    """With an automatic axis this also runs the accelerators' code: in lanes, and by `jax.vmap`."""
+    args = entry.arguments(batch=(8,))
 
     def both(*xs):
         return entry.function(*xs), gradient_of(entry)(*xs)
 
     expected = jax.jit(both)(*args)
-    for kind, manual in [(AxisType.Auto, False), (AxisType.Explicit, False), (AxisType.Auto, True)]:
-        mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
-        function = jax.shard_map(both, mesh=mesh, in_specs=spec, out_specs=spec) if manual else both
-        sharded = jax.device_put(args, NamedSharding(mesh, spec))
+    for kinds, manual in MESHES + UNMIXED * entry.quick:
+        mesh, spec, function = jax.make_mesh((2, 2), ("x", "y"), kinds), PartitionSpec(manual), both
+        if manual:
+            function = jax.shard_map(
+                both, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=set(manual)
+            )
+        sharded = jax.device_put(args, NamedSharding(mesh, PartitionSpec(("x", "y"))))
         with jax.set_mesh(mesh):
             program = jax.jit(function).lower(*sharded).compile()
         results = program(*sharded)
         assert not moves_data(program)
         assert all(y.addressable_shards[0].data.shape[0] == 2 for y in inexact(results))
         assert_close(results, expected)
-
-
-def moves_data(program):
-    return re.search("all-gather|all-to-all|collective-permute", program.as_text())
-
-
-@pytest.mark.parametrize("entry", entries(variants=False))
-def test_a_batch_stays_sharded_while_an_automatic_axis_remains(entry):
-    """On a mixed mesh; and for the quick entries, inside a partly manual `jax.shard_map`."""
-    args, x = entry.arguments("float32", batch=(2048,)), PartitionSpec("x")
-
-    def function(*xs):  # JAX gathers a result with one axis, such as the rank, even its own
-        return inexact(entry.function(*xs))
-
-    for kind in (AxisType.Explicit, AxisType.Auto)[:: 1 if entry.quick else 2]:
-        mesh, run = jax.make_mesh((2, 2), ("x", "y"), (kind, AxisType.Auto)), function
-        if kind == AxisType.Auto:
-            run = jax.shard_map(run, mesh=mesh, in_specs=x, out_specs=x, axis_names={"x"})
-        sharded = jax.device_put(args, NamedSharding(mesh, PartitionSpec(("x", "y"))))
-        with jax.set_mesh(mesh):
-            assert not moves_data(jax.jit(run).lower(*sharded).compile())
 
 
 def in_second_argument(entry):

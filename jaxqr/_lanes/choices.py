@@ -1,11 +1,13 @@
 """Choices made lane by lane."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxqr._lanes import thresholds
 
 Tree = TypeVar("Tree")
 
@@ -20,6 +22,18 @@ def repair(needed: Array, compute: Callable[[], Tree], current: Tree) -> Tree:
     if needed.ndim == 0:
         return lax.cond(needed, compute, lambda: current)
     return lax.cond(needed.any(), lambda: select(needed, compute(), current), lambda: current)
+
+
+def replace_if(needed: Array, compute: Callable[..., Tree], args: Any, current: Tree) -> Tree:
+    """``compute(*args)`` if ``needed``, else ``current``, which is not copied if it is large."""
+    if max(x.size for x in jax.tree.leaves(current)) <= thresholds.CHEAP_TO_COPY:
+        return lax.cond(needed, lambda: compute(*args), lambda: current)
+
+    def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        needed, tied = lax.optimization_barrier((state[0], args))  # else it could leave the loop
+        return ~needed, compute(*tied)
+
+    return lax.while_loop(lambda state: state[0], once, (needed, current))[1]
 
 
 def branch(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

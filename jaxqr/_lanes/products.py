@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored_unless_tiny
-from jaxqr._lanes.indexing import index, steps, window
+from jaxqr._lanes.indexing import steps, window
 from jaxqr._lanes.primitives import lowering
 from jaxqr._lanes.sums import sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
@@ -36,12 +36,25 @@ def _sum_over_blocks(a: Array, b: Array) -> Array:
 
     def part(first: Array) -> Array:
         start = jnp.minimum(first, m - rows)
-        x, y = window(a, start, rows), window(b, start, rows)
-        y = jnp.where(index(y) >= first - start, y, 0)
+        new = steps(rows)[:, None] >= first - start
+        x, y = (jnp.where(new, window(z, start, rows), 0) for z in (a, b))
         x, y = (z.reshape(-1, size, z.shape[1]) for z in (x, y))
         return _dot(x, y, 1, 1, (0,)).sum(0)
 
     return lax.map(part, steps(count) * rows).sum(0)
+
+
+def _by_real_parts(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+    """A complex product as two real ones, which the CPU runs at twice the speed."""
+    if a.size >= b.size:  # only the smaller operand is laid out twice
+        parts = [(a.real, a.imag), (b.real, -b.imag)], [(a.real, a.imag), (b.imag, b.real)]
+    else:
+        parts = [(a.real, -a.imag), (b.real, b.imag)], [(a.imag, a.real), (b.real, b.imag)]
+    real, imaginary = (
+        _dot(jnp.concatenate(x, axis_a), jnp.concatenate(y, axis_b), axis_a, axis_b, ())
+        for x, y in parts
+    )
+    return lax.complex(real, imaginary)
 
 
 def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
@@ -68,6 +81,9 @@ def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
         return sum_of_products(a, b, axis_a + axis_b, lanes)
     if long:
         return _sum_over_blocks(a, b)
+    large = not lanes and thresholds.is_large_product(rows, count, columns)
+    if large and jnp.iscomplexobj(a) and a.dtype == b.dtype:
+        return _by_real_parts(a, b, axis_a, axis_b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
 
 

@@ -55,6 +55,9 @@ SUMMED_IN_TURN = 32
 # An array of fewer entries than this is cheaper to compute again than to keep.
 WORTH_STORING = 18
 
+# A branch copies the array that it passes on. Beyond this many entries, a loop takes its place.
+CHEAP_TO_COPY = 1 << 16
+
 # A long sum is folded: cut into this many pieces (half as many in lanes), which are added up.
 FOLD = 16
 
@@ -80,10 +83,10 @@ UNTHREADED_NUMBERS = 1023
 
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 PANEL = 32
-PANELS_BEFORE_DOUBLING = 24
+PANELS_BEFORE_DOUBLING = 48
 
 # A large two-sided or pivoted reduction saves up this many changes, which each step must read.
-DELAYED_CHANGES = 32
+DELAYED_CHANGES = 48
 
 # Beyond this order the QR algorithm deflates early, in a window of this size. That takes a second
 # more to compile, and at order 256 saves a third of the time.
@@ -140,6 +143,12 @@ def is_tall(m: int, n: int) -> bool:
     return m >= max(TALL_ROWS, TALL_RATIO * n)
 
 
+def is_large_product(*sizes: int) -> bool:
+    """Whether its arithmetic outweighs a pass over its operands and its result."""
+    least, middle, _ = sorted(sizes)
+    return least >= PANEL and middle > 4 * LARGE_SIDE
+
+
 def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
     """Whether a sum of this many terms is faster as explicit additions."""
     return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)
@@ -184,6 +193,11 @@ def householder_stages(columns: int, in_lanes: bool) -> int:
     if not in_lanes:
         return min(max(columns // 16, 1), 4)
     return columns if columns <= UNROLLED_STEPS else 2 + (columns >= 16)
+
+
+def reduction_stages(n: int) -> int:
+    """Likewise for a tridiagonal or pivoted reduction, each of whose steps reads the matrix."""
+    return 1 + (n > 6 * LARGE_SIDE)
 
 
 def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:

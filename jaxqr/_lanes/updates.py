@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes import thresholds
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import put, steps, take, zeros
 from jaxqr._lanes.products import dot, inner, matvec, vecmat
 from jaxqr._lanes.sums import pick
@@ -65,7 +66,9 @@ class Delayed(NamedTuple):
         return dot(x, self.base) - dot(dot(self.u, x), self.w)
 
     def minus(self, *changes: tuple[Array, Array]) -> "Delayed":
-        u, w = map(jnp.stack, zip(*changes, strict=True))
+        # As one array they are both ready before either is put, else XLA would copy U or W.
+        both = stored(jnp.stack([jnp.concatenate(change) for change in changes]))
+        u, w = jnp.split(both, [len(self.base)], axis=1)
         u, w = put(self.u, u, self.used), put(self.w, w, self.used)
         return Delayed(self.base, u, w, self.used + len(changes))
 
@@ -79,7 +82,7 @@ def reduce_in_steps(
 ) -> tuple[Array, Any, Any]:
     """A after ``count`` steps that each make so many ``changes``; the state; and their outputs.
 
-    The last panel may run past ``count``, where a step must change nothing.
+    The last panel may run past ``count``. Those changes and outputs are dropped, but not the state.
     """
     if a.ndim > 2 or not thresholds.delays_changes(*a.shape):
         start: tuple[Matrix, Any] = Immediate(a), state
@@ -92,7 +95,9 @@ def reduce_in_steps(
         u, w = (zeros(changes * width, size, a) for size in a.shape)
         start: tuple[Matrix, Any] = Delayed(carry[0], u, w, jnp.int32(0)), carry[1]
         (matrix, state), outputs = lax.scan(step, start, indices)
-        return (matrix.value, state), outputs
+        assert isinstance(matrix, Delayed)
+        wanted = jnp.repeat(indices < count, changes)[:, None]
+        return (matrix._replace(u=jnp.where(wanted, matrix.u, 0)).value, state), outputs
 
     (a, state), outputs = lax.scan(panel, (a, state), steps(panels * width).reshape(panels, width))
     return a, state, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)

@@ -1,7 +1,6 @@
 """Method "qr": Householder QR of [A b]; or for a wide A, of Aᴴ."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqr._lanes.choices import repair
@@ -12,17 +11,13 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import triangle
 from jaxqr._lstsq.solution import Solution, at_full_rank, column_norms, is_regular, noise
 from jaxqr._qr.householder import multiply_q, triangularize
-
-# So many Gaussian probes underestimate a row of R⁻¹ by this factor with a chance of about 1e-12.
-_PROBES = 16
-_MARGIN = 8
+from jaxqr._qr.rank import probes
 
 
 def _without_inverse(p: Problem, rcond: Array | None, r: Array, c: Array) -> Solution:
     """R⁻¹ is left for whoever reads it. The rank does only if a few solves leave it in doubt."""
     lengths, k = column_norms(p, r), c.shape[1]
-    probes = np.random.default_rng(0).standard_normal((len(r), _PROBES)) * _MARGIN / _PROBES**0.5
-    x, sample = jnp.split(solve_triangular(r, beside(c, jnp.asarray(probes, c.dtype))), [k], axis=1)
+    x, sample = jnp.split(solve_triangular(r, beside(c, probes(r))), [k], axis=1)
     regular = is_regular(p, rcond, sample, lengths, noise(p))
     regular = repair(
         ~regular, lambda: is_regular(p, rcond, invert_triangular(r), lengths, noise(p)), regular

@@ -8,9 +8,9 @@ it start from any κ (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqr._lanes.choices import nan_unless, repair, repeat
+from jaxqr._lanes.choices import nan_unless, repair, repeat, replace_if
 from jaxqr._lanes.indexing import diagonal, eye, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import eps, in_range
@@ -88,8 +88,8 @@ def _step(_: Array, state: _State) -> _State:
 def cholesky_qr(a: Array) -> tuple[tuple[Array, Array], Array]:
     """Q and R of A as it is, not even scaled; and where they are as accurate as Householder's."""
     start = _State(a, eye(a.shape[1], a.shape[1], a), GramFactor.of(inner(a, a)))
-    return lax.cond(  # the loop would begin by copying A
-        start.pending().any(),
-        lambda: repeat(_step, start, _State.pending, MAX_STEPS - 1).finished(),
-        start.finished,
-    )
+
+    def repeated(start: _State) -> tuple[tuple[Array, Array], Array]:
+        return repeat(_step, start, _State.pending, MAX_STEPS - 1).finished()
+
+    return replace_if(start.pending().any(), repeated, [start], start.finished())

@@ -98,7 +98,7 @@ def _multiply_columns(hs: Reflector, columns: Array) -> Array:
     count, (n, m) = len(hs.v), columns.shape[:2]
     if not thresholds.is_large(m, n):
         return _multiply_panels(hs, columns, 1)
-    width = min(thresholds.panel_width(2 * count), count)
+    width = min(thresholds.panel_width(4 * count), count)
     v, tau, beta = (pad(x, 0, -count % width) for x in hs)
     return _multiply_panels(Reflector(v, nonzero(tau), beta), columns, width)
 

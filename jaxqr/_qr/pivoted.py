@@ -1,18 +1,20 @@
 """Householder QR with column pivoting (Businger and Golub, 1965)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import Index, index, scan, steps, take, transpose, triu
+from jaxqr._lanes.indexing import Index, index, pad, ranges, scan, steps, take, transpose, triu
 from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
-from jaxqr._lanes.thresholds import UNROLLED_STEPS, is_large, is_tall
+from jaxqr._lanes.thresholds import UNROLLED_STEPS, is_large, is_tall, reduction_stages
 from jaxqr._lanes.updates import Matrix, reduce_in_steps
 from jaxqr._qr.householder import upper_rows, with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
@@ -54,41 +56,59 @@ def _by_swaps(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflect
     return hs, triu(transpose(columns[:, :count])), order
 
 
-def _in_place(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflector, Array, Array]:
-    """For one large matrix. No column moves until the end, so their changes can be delayed.
+def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> tuple[Any, Array, Array]:
+    """The reflectors, the columns, and their new order. None moves, so changes can be delayed.
 
     A step needs only the pivot column and its row of R, by which it updates the norms
     (Quintana-Ortí, Sun and Bischof, 1998).
     """
+    n = len(order)
 
     def step(state: tuple[Matrix, Any], j: Array) -> tuple[tuple[Matrix, Any], Reflector]:
         columns, (norms, exact, place) = state
-        best = argmax(jnp.where(place == count, merit(norms, steps(n)), -1))
+        stale = ((place == count) & (norms * _MAX_SHRINKAGE < exact)).any()
+        kept = norms, exact
+        norms, exact = repair(stale, lambda: (_norms_from(j, columns.value[:n]),) * 2, kept)
+        best = argmax(jnp.where(place == count, merit(norms, order), -1))
         place = jnp.where((steps(n) == best) & (j < count), j, place)
         h = reflector(columns.row(best), j)
-        along = stored(jnp.where(j < count, h.tau.conj() * columns.matvec(h.v.conj()), 0))
-        lost = jnp.minimum(abs(columns.column(j) - along)[:n] / nonzero(norms), 1)
-        columns, norms = columns.minus((along, h.v)), norms * jnp.sqrt((1 - lost) * (1 + lost))
-        stale = ((place == count) & (norms * _MAX_SHRINKAGE < exact)).any()
-        kept = repair(stale, lambda: (_norms_from(j + 1, columns.value[:n]),) * 2, (norms, exact))
-        return (columns, (*kept, place)), h
+        changed = columns.minus((stored(h.tau.conj() * columns.matvec(h.v.conj())), h.v))
+        lost = jnp.minimum(abs(changed.column(j)[:n]) / nonzero(norms), 1)
+        return (changed, (norms * jnp.sqrt((1 - lost) * (1 + lost)), exact, place)), h
 
     start = *(_norms_from(0, columns[:n]),) * 2, jnp.full(n, count, jnp.int32)
     columns, (_, _, place), hs = reduce_in_steps(step, columns, count, 1, start)
-    order = jnp.argsort(place).astype(jnp.int32)
-    return hs, upper_rows(hs, jnp.concatenate([permute(columns[:n], order), columns[n:]])), order
+    return hs, columns, jnp.append(jnp.argsort(place).astype(jnp.int32), steps(len(columns))[n:])
 
 
-def triangularize_pivoted(a: Array, n: int, merit: Merit = _norm) -> tuple[Reflector, Array, Array]:
+def _in_stages(
+    columns: Array, n: int, count: int, merit: Merit, stages: int
+) -> tuple[Reflector, Array, Array]:
+    """For one large matrix. After each stage the columns are sorted, and the rest goes on alone."""
+    order, r, parts = steps(n), jnp.zeros((0, len(columns)), columns.dtype), []
+    for first, last in ranges(count, stages):
+        hs, columns, moves = _in_place(columns, order[first:], last - first, merit)
+        columns, moves = permute(columns, moves), jnp.append(steps(first), first + moves)
+        r = jnp.concatenate([permute(r, moves, 1), pad(upper_rows(hs, columns), first, 0, 1)])
+        order, columns = order[moves[:n]], columns[last - first :, last - first :]
+        parts.append(hs._replace(v=pad(hs.v, first, 0, 1)))
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts), r, order
+
+
+def triangularize_pivoted(
+    a: Array, n: int, merit: Merit = _norm, staged: bool = False
+) -> tuple[Reflector, Array, Array]:
     """As `triangularize`, and the order that it gave to the first n columns.
 
     Each step takes the column of most ``merit``, a function of the norms and whose they are.
     """
-    m = len(a)
-    method = _in_place if a.ndim == 2 and (is_large(m, n) or is_tall(m, n)) else _by_swaps
-    return method(transpose(a), n, min(m, n), merit)
+    m, count = len(a), min(len(a), n)
+    if a.ndim > 2 or not (is_large(m, n) or is_tall(m, n)):
+        return _by_swaps(transpose(a), n, count, merit)
+    return _in_stages(transpose(a), n, count, merit, reduction_stages(count) if staged else 1)
 
 
 def pivoted_qr(a: Array, merit: Merit = _norm) -> tuple[Array, Array, Array]:
     """The reduced Q and R of ``a[:, order]``, and the order."""
-    return with_q(lambda b: triangularize_pivoted(b, a.shape[1], merit), a, staged=False)
+    reduce = functools.partial(triangularize_pivoted, n=a.shape[1], merit=merit, staged=True)
+    return with_q(reduce, a, staged=False)

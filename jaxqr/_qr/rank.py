@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -27,6 +28,10 @@ from jaxqr._qr.reflectors import Reflector
 # The last of k pivots is at most 2ᵏ⁻² times the least distance of a column from the others' span.
 # Up to this k, that factor is inside the margin that `noise_level` leaves above rounding.
 _HONEST_PIVOTS = 4
+
+# So many Gaussian probes underestimate a row of R⁻¹ by this factor with a chance of about 1e-12.
+_PROBES = 16
+_MARGIN = 8
 
 
 def noise_level(a: Array, columns: int | None = None) -> float:
@@ -50,6 +55,12 @@ def independence(inverse: Array) -> Array:
     Row i of either has length 1 / (the distance of column i). A singular A gives zero or NaN.
     """
     return lax.rsqrt(largest(squared_lengths(transpose(inverse))))
+
+
+def probes(r: Array) -> Array:
+    """A few columns G. The rows of R⁻¹ G are longer than those of R⁻¹, and far cheaper."""
+    g = np.random.default_rng(0).standard_normal((len(r), _PROBES))
+    return jnp.asarray(g * _MARGIN / _PROBES**0.5, r.dtype)
 
 
 def unit_independence(r: Array) -> Array:

@@ -1,11 +1,13 @@
 """Reduction by reflectors to Hessenberg form, which for a Hermitian matrix is tridiagonal."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import diagonal, eye, index, pad, triu
+from jaxqr._lanes.indexing import diagonal, eye, index, pad, ranges, triu
 from jaxqr._lanes.sums import total
+from jaxqr._lanes.thresholds import reduction_stages
 from jaxqr._lanes.updates import Matrix, reduce_in_steps
 from jaxqr._qr.householder import multiply_q, signs
 from jaxqr._qr.reflectors import Reflector, reflector
@@ -49,5 +51,10 @@ def tridiagonalize(a: Array) -> tuple[Array, Reflector]:
         w = stored(w - stored(h.tau * total(w.conj() * h.v) / 2) * h.v)
         return (a.minus((h.v, w.conj()), (w, h.v.conj())), None), h
 
-    a, _, hs = reduce_in_steps(step, a, len(a) - 1, changes=2)
-    return diagonal(a).real, hs
+    parts = []
+    for first, last in ranges(len(a) - 1, reduction_stages(len(a))):
+        a, _, hs = reduce_in_steps(step, a, last - first, changes=2)
+        parts.append((diagonal(a).real[: last - first], hs._replace(v=pad(hs.v, first, 0, 1))))
+        a = a[last - first :, last - first :]
+    d, hs = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+    return jnp.concatenate([d, a[0].real]), hs

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.export import is_symbolic_dim
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.choices import repair
+from jaxqr._lanes.choices import repair, replace_if
 from jaxqr._lanes.indexing import put, steps, take, window
 from jaxqr._lanes.thresholds import Tiling
 from jaxqr._transform.layouts import Arrays, Kernel, batch_shape, in_lanes, mapped
@@ -153,14 +153,14 @@ def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu
         return done
     trusted = done.pop()
 
-    def again() -> Arrays:
+    def again(*operands: Array) -> list[Array]:
         found = _at_once(kernels.general, operands, ndim, results, kernels.tiling, cpu)
         if ndim == 0:
             return found
         masks = [jnp.expand_dims(trusted, range(ndim, y.ndim)) for y in found]
         return list(map(jnp.where, masks, done, found))
 
-    return lax.cond(trusted.all(), lambda: done, again)
+    return replace_if(~trusted.all(), again, operands, done)
 
 
 def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
