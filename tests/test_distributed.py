@@ -120,3 +120,5 @@ def test_plain_functions_accept_a_matrix_with_sharded_rows(rng):
         return r, jaxqr.lstsq(a, a[:, 0]).x, jaxqr.qr_delete(q, r, 0)
 
     assert_close(everything(*sharded(where, a)), everything(a))
+    a = dense(rng, (2048, 2))
+    assert_close(jaxqr.svdvals(*sharded(where, a)), np.linalg.svdvals(a))

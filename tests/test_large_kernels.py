@@ -1,5 +1,7 @@
 """The code for large matrices, with its thresholds lowered so that small ones reach it."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ import jaxqr
 from benchmarks.steps import count_steps
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.triangular import library_solve
+from jaxqr._spectral.divide import tridiagonal_eigh
+from jaxqr._transform.primitive import numpy_semantics
 from tests.spectral import checks
 from tests.support import matrices, ratios
 from tests.support.differences import assert_close, check_derivatives
@@ -62,6 +66,16 @@ def test_eigh(rng, n, dtype):
         checks.check_eigh(*member)
     size = abs(values).max(1, keepdims=True)
     assert (abs(np.asarray(jaxqr.eigvalsh(a)) - values) <= n * eps(dtype) * size).all()
+
+
+@pytest.mark.wide
+def test_tridiagonal_matrices_whose_top_eigenvalue_comes_from_the_last_join(rng):
+    solve = jax.jit(lambda d, e: tridiagonal_eigh(d, e, True))
+    for shift in (-3.0, 0, 3):
+        d, e = shift + dense(rng, (16,)) / 9, np.where(np.arange(15) == 7, 5, 0.1)
+        with numpy_semantics():
+            values, v = map(np.asarray, solve(d, e))
+        assert_close(v * values @ v.T, np.diag(d) + np.diag(e, 1) + np.diag(e, -1), 1e-14)
 
 
 @pytest.mark.parametrize(("n", "dtype"), CASES)
@@ -132,7 +146,7 @@ def test_the_rank_from_probes_is_that_from_the_inverse(rng):
 def test_a_triangular_solve_by_blocks(rng, lower):
     t, b = dense(rng, (11, 11), "complex128") + 4 * np.eye(11), dense(rng, (11, 7), "complex128")
     x = jax.jit(lambda t, b: library_solve(t, b, lower=lower))
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with numpy_semantics():
         assert_close(x(t, b), np.linalg.solve(np.tril(t) if lower else np.triu(t), b))
 
 
@@ -148,3 +162,17 @@ def test_second_derivatives(rng):
 @pytest.mark.parametrize("function", [jaxqr.eigh, jaxqr.svd])
 def test_the_steps_grow_like_the_order(rng, function):
     assert 60 < count_steps(function, dense(rng, (60, 60), "float32")) < 10 * 60
+
+
+@pytest.mark.wide
+def test_an_accelerator_maps_them_over_a_batch(rng, backend):
+    def everything(a):
+        (values, v), (u, s, vh), (t, z) = jaxqr.eigh(a), jaxqr.svd(a), jaxqr.schur(a)
+        q, r, order, _ = jaxqr.qr_pivoted(a)
+        pivoted = (q @ r)[:, jax.numpy.argsort(order)]
+        return v * values[None] @ v.T, u * s[None] @ vh, z @ t @ z.T, pivoted
+
+    a = dense(rng, (3, 12, 12))
+    assert_close(jax.jit(jax.vmap(everything))(a), [(a + a.mT) / 2, a, a, a], 1e-13)
+    text = jax.export.export(jax.jit(everything), platforms=["tpu"])(a[0]).mlir_module()
+    assert not re.search("bitcast_convert.*f64", text)

@@ -23,4 +23,5 @@ def test_imports_point_one_way_and_borrow_no_algorithm(path):
     ):
         assert layer(imported) <= own
     assert not re.search(r"^\s*from \.|jax\._src|scipy|callback", source, re.MULTILINE)
-    assert set(re.findall(r"linalg\.(\w+)\(", source)) <= {"triangular_solve"}
+    code = re.sub(">>> .*", "", source)  # the examples of jaxqr.linalg call that module
+    assert set(re.findall(r"linalg\.(\w+)\(", code)) <= {"triangular_solve"}

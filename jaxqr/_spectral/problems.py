@@ -17,6 +17,7 @@ from jaxqr._qr.factorizations import completed, qr
 from jaxqr._spectral import decompositions, derivatives, iteration
 from jaxqr._spectral.svd import svd as svd_kernel
 from jaxqr._transform.operation import Operation
+from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
 
 
@@ -84,23 +85,28 @@ _iteration = Operation(
 )
 
 
+def _tall_at_safe_scale(a: Array) -> tuple[Array, Array]:
+    (a,) = placed_alike([a])
+    e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
+    return scaled(a, -e), e
+
+
 def svd(a: Array) -> Sequence[Array]:
-    m, n = a.shape
-    if not is_tall(max(m, n), min(m, n)) or a.size == 0:
+    """A tall matrix, or its adjoint, starts with the tall route of `qr`."""
+    if not is_tall(max(a.shape), min(a.shape)) or a.size == 0:
         return _svd(a)
-    if m < n:
+    if len(a) < a.shape[1]:
         v, s, uh = svd(adjoint(a))
         return adjoint(uh), s, adjoint(v)
-    e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
-    return _tall_svd(a, e, *qr(scaled(lax.stop_gradient(a), -e), "reduced", "auto"))
+    safe, e = _tall_at_safe_scale(lax.stop_gradient(a))
+    return _tall_svd(a, e, *qr(safe, "reduced", "auto"))
 
 
 def svdvals(a: Array) -> Array:
-    a = a if len(a) >= a.shape[1] else adjoint(a)
-    if is_tall(*a.shape) and a.size:  # R has the same values, and its own derivative
-        e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
-        return scaled(svdvals(qr(scaled(a, -e), "r", "auto")[0]), e)
-    return _svdvals(a, wanted=(1,))[0]
+    if not is_tall(max(a.shape), min(a.shape)) or a.size == 0:
+        return _svdvals(a, wanted=(1,))[0]
+    safe, e = _tall_at_safe_scale(a if len(a) > a.shape[1] else adjoint(a))
+    return scaled(svdvals(qr(safe, "r", "auto")[0]), e)
 
 
 def full_svd(a: Array) -> Sequence[Array]:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import pad, steps
+from jaxqr._lanes.indexing import steps
 from jaxqr._lanes.products import dot
 from jaxqr._lanes.scaling import squared_lengths
 
@@ -101,10 +101,10 @@ def _secular(roots: Roots, weights: Array) -> Array:
 
 def find_roots(poles: Points, weights: Array, limits: Range, pairwise: Pairwise) -> Roots:
     """For poles that ascend in each problem, and the zᵢ² as ``weights``."""
-    following = jax.tree.map(lambda x: pad(x, -1, 1), poles)
+    following = jax.tree.map(lambda x: jnp.roll(x, -1), poles)
     beyond, bisections = 256 * limits.norm, jnp.finfo(weights.dtype).nexp + _BITS
     half = following.minus(poles) / 2
-    half = jnp.where((half > 0) & (half < beyond), half, beyond)
+    half = jnp.where((half > 0) & (half < beyond), half, beyond)  # no pole follows the last
 
     def roots(sign: Array, size: Array) -> Roots:
         origins = jax.tree.map(lambda x, y: jnp.where(sign > 0, x, y), poles, following)
