@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill t
 import jax
 import numpy as np
 import pytest
+from jax._src import compiler
 
 from jaxqr._transform import driver
 
@@ -34,8 +35,17 @@ def _release_programs(request):
 
 
 @pytest.fixture
-def unoptimised():
+def unoptimised(monkeypatch):
     """Compile several times faster, for tests of algebra and plumbing and not of rounding."""
+    usual = compiler.get_compile_options
+
+    def cheaper(*args, **kwargs):
+        options = usual(*args, **kwargs)
+        options.env_option_overrides = [("xla_cpu_use_fusion_emitters", False)]
+        return options
+
+    if jax.__version_info__ < (0, 11):  # its older code generator is quicker still
+        monkeypatch.setattr(compiler, "get_compile_options", cheaper)
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -28,6 +28,7 @@ CHOSEN = {
     "singular": [[1, 2, 3], [2, 1, 3], [4, 2, 6]],
 }
 SQUARE_ONLY = {"eig", "eigvals", "eigh", "eigvalsh", "solve", "inv"}
+QUICK = {"qr", "eigh", "svdvals", "matrix_rank"}
 KEYWORDS = {
     "qr": [{"mode": mode} for mode in ("complete", "r", "raw", "full")],
     "lstsq": [{"rcond": 0.5}, {"rcond": -1}, {"numpy_resid": True}],
@@ -51,7 +52,8 @@ def calls():
             square = name in SQUARE_ONLY or "hermitian" in keywords
             for kind, (*shapes, dtype) in INPUTS.items():
                 if shapes[square] and (not keywords or kind in ("tall", "complex")):
-                    marks = () if (keywords, kind) == ({}, "tall") else pytest.mark.wide
+                    quick = name in QUICK and (keywords, kind) == ({}, "tall")
+                    marks = () if quick else pytest.mark.wide
                     label = "-".join(map(str, [name, *sum(keywords.items(), ()), kind]))
                     case = name, keywords, kind, shapes[square], dtype
                     yield pytest.param(*case, id=label, marks=marks)

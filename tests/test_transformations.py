@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqr
 from tests.support.differences import assert_close, check_derivatives, inexact
-from tests.support.table import entries
+from tests.support.table import TABLE, entries
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -76,19 +76,22 @@ def moves_data(program):
 # The types of two mesh axes, and those of them that a `jax.shard_map` takes over.
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 MESHES = [((AUTO, AUTO), ()), ((EXPLICIT, AUTO), ()), ((AUTO, AUTO), ("x",))]
-UNMIXED = [((EXPLICIT, EXPLICIT), ()), ((AUTO, AUTO), ("x", "y"))]
+MESHES += [((EXPLICIT, EXPLICIT), ()), ((AUTO, AUTO), ("x", "y"))]
 
 
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_a_sharded_batch_stays_sharded(entry):
-    """With an automatic axis this also runs the accelerators' code: in lanes, and by `jax.vmap`."""
-    args = entry.arguments(batch=(8,))
+    """The quick entries take every mesh, and the others take turns, since each compiles anew.
+
+    With an automatic axis this also runs the accelerators' code: in lanes, and by `jax.vmap`.
+    """
+    args, turn = entry.arguments(batch=(8,)), list(TABLE.values()).index(entry) % len(MESHES)
 
     def both(*xs):
         return entry.function(*xs), gradient_of(entry)(*xs)
 
     expected = jax.jit(both)(*args)
-    for kinds, manual in MESHES + UNMIXED * entry.quick:
+    for kinds, manual in MESHES if entry.quick else [MESHES[turn]]:
         mesh, spec, function = jax.make_mesh((2, 2), ("x", "y"), kinds), PartitionSpec(manual), both
         if manual:
             function = jax.shard_map(

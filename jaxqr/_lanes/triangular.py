@@ -8,7 +8,6 @@ from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import (
     diagonal,
     eye,
-    index,
     pad,
     put,
     steps,
@@ -53,17 +52,17 @@ def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False
         return _by_library(t, b, lower, unit)
     if n <= thresholds.LARGE_SIDE:
         return _in_small_calls(t, b, lower, unit)
-    t = pad(pad(tril(t) if lower else triu(t), 0, -n % size), 0, -n % size, 1)
-    t = jnp.where((index(t, 0) == index(t, 1)) & (index(t, 0) >= n), 1, t)
 
-    def step(x: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-        first, rows, sides = block
-        part = _in_small_calls(window(rows, first, size, 1), sides - dot(rows, x), lower, unit)
-        return put(x, part, first), None
+    def step(x: Array, count: Array) -> tuple[Array, None]:
+        """So many rows of X are done; the others still hold B. The last block has both kinds."""
+        start = jnp.minimum(count, n - size) if lower else jnp.maximum(n - size - count, 0)
+        done, rows = (steps(n) if lower else steps(n)[::-1]) < count, window(t, start, size)
+        new = ~window(done, start, size)[:, None]
+        sides = window(x, start, size) - dot(jnp.where(new & done, rows, 0), x)
+        corner = jnp.where(new & new.T, window(rows, start, size, 1), eye(size, size, t))
+        return put(x, _in_small_calls(corner, sides, lower, unit), start), None
 
-    b = pad(b, 0, -n % size)
-    blocks = steps(len(t) // size) * size, *(y.reshape(-1, size, y.shape[1]) for y in (t, b))
-    return lax.scan(step, jnp.zeros_like(b), blocks, reverse=not lower)[0][:n]
+    return lax.scan(step, b, steps(-(-n // size)) * size)[0]
 
 
 def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.indexing import beside, eye, index, pad
+from jaxqr._lanes.indexing import beside, index, pad
 from jaxqr._lanes.permutations import unpermute
 from jaxqr._lanes.scaling import divide
 from jaxqr._lanes.triangular import beside_identity
@@ -11,7 +11,7 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import compact
 from jaxqr._lstsq.shortest import shortest
 from jaxqr._lstsq.solution import RankTest, Solution, column_norms
-from jaxqr._qr.rank import Revealed, reveal_rank
+from jaxqr._qr.rank import Revealed, reveal_rank, with_unit_columns
 
 
 def eliminate(
@@ -21,12 +21,13 @@ def eliminate(
 
     Returns M; the factorization, whose ``solved`` is [Y, R⁻¹]; and the test of the rank.
     """
-    k, n = min(a.shape[:2]), a.shape[1]
+    n = a.shape[1]
     test = RankTest.of(p, column_norms(p, a), rcond)
     system = beside(divide(a, test.scales), b)
     _, order, rank, solved = found = reveal_rank(system, n, test.tolerance)
-    m = jnp.where(index(solved[:, :n], 1) < rank, eye(k, n, a), solved[:, :n])
-    return unpermute(m, order, 1), found._replace(solved=solved[:, n:]), test
+    m = with_unit_columns(solved[:, :n], index(solved[:, :n], 1) < rank)
+    basic = jnp.concatenate([solved[:, n:], found.inverse], axis=1)
+    return unpermute(m, order, 1), found._replace(solved=basic), test
 
 
 def solve(p: Problem, rcond: Array | None) -> Solution:

@@ -14,7 +14,13 @@ from jaxqr._lanes.indexing import Index, index, pad, ranges, scan, steps, take, 
 from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
-from jaxqr._lanes.thresholds import UNROLLED_STEPS, is_large, is_tall, reduction_stages
+from jaxqr._lanes.thresholds import (
+    CHEAP_TO_COPY,
+    UNROLLED_STEPS,
+    is_large,
+    is_tall,
+    reduction_stages,
+)
 from jaxqr._lanes.updates import Matrix, reduce_in_steps
 from jaxqr._qr.householder import upper_rows, with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
@@ -28,6 +34,8 @@ _MAX_SHRINKAGE = 4
 
 def _norms_from(j: Index, columns: Array) -> Array:
     rest = jnp.where(index(columns, 1) >= j, columns, 0)
+    if rest.ndim == 2 and rest.size > CHEAP_TO_COPY:  # the transpose would be carried out
+        return jax.vmap(norm)(rest)
     if rest.ndim > 2 and len(rest) > UNROLLED_STEPS:  # the choice would keep the sums scalar
         rest = stored(rest)
     return norm(transpose(rest), core=2)

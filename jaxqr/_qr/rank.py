@@ -13,12 +13,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.indexing import diagonal, eye, index, transpose
+from jaxqr._lanes.indexing import diagonal, index, transpose
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.scaling import eps, normalized, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, least, pick
 from jaxqr._lanes.triangular import (
-    beside_identity,
     invert_triangular,
     solve_triangular,
 )
@@ -68,10 +67,15 @@ def unit_independence(r: Array) -> Array:
     return independence(invert_triangular(normalized(r[:, : len(r)], core=2)))
 
 
+def with_unit_columns(a: Array, chosen: Array) -> Array:
+    """A with those of an identity in the chosen columns. XLA would keep a whole one in memory."""
+    return jnp.where(chosen, index(a, 0) == jnp.where(chosen, index(a, 1), -1), a)
+
+
 def solve_block(r: Array, rank: Array, b: Array, *, adjoint: bool = False) -> Array:
     """T⁻¹ B or T⁻ᴴ B above zeros, where T is the leading ``rank`` by ``rank`` block of R."""
     t = r[:, : len(r)]
-    t = jnp.where(index(t, 1) < rank, t, eye(len(r), len(r), r))
+    t = with_unit_columns(t, index(t, 1) >= rank)
     b = jnp.where(index(b) < rank, b, 0)
     return solve_triangular(transpose(t).conj() if adjoint else t, b, lower=adjoint)
 
@@ -79,13 +83,19 @@ def solve_block(r: Array, rank: Array, b: Array, *, adjoint: bool = False) -> Ar
 class Revealed(NamedTuple):
     """A[:, order] = H R, where the first ``rank`` columns are independent and span the rest.
 
-    ``solved`` is `solve_block` of [R, Hᴴ B, I].
+    ``solved`` is `solve_block` of [R, Hᴴ B]. Its first ``rank`` columns would be those of an
+    identity, so they hold the inverse of the block instead.
     """
 
     hs: Reflector
     order: Array
     rank: Array
     solved: Array
+
+    @property
+    def inverse(self) -> Array:
+        square = self.solved[:, : len(self.solved)]
+        return jnp.where(index(square, 1) < self.rank, square, 0)
 
 
 def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
@@ -105,11 +115,12 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
         hs, rows, order = triangularize_pivoted(a, n, merit)
         pivots = abs(diagonal(rows))
         rank = least(jnp.where(pivots > tolerance, k, index(pivots)))
-        return Revealed(hs, order, rank, solve_block(rows, rank, beside_identity(rows)))
+        sides = with_unit_columns(rows, index(rows, 1) < rank)
+        return Revealed(hs, order, rank, solve_block(rows, rank, sides))
 
     def attempt(state: tuple[Array, Array, Revealed]) -> tuple[Array, Array, Revealed]:
         favoured, found = state[1], factor(state[1])
-        closeness = squared_lengths(transpose(found.solved[:, width:]))
+        closeness = squared_lengths(transpose(found.inverse))
         closest = argmax(closeness)
         hidden = ~(pick(closeness, closest) * tolerance**2 <= 4) & (tolerance**2 > 0)
         culprit = hidden & (index(favoured) == pick(found.order, closest)) & (favoured > 0)
@@ -122,5 +133,5 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
     if k <= _HONEST_PIVOTS:
         return factor(everyone)
     hs = Reflector(zeros(k, m), zeros(k), zeros(k).real)
-    blank = Revealed(hs, zeros(n, dtype="int32"), zeros(dtype="int32"), zeros(k, width + k))
+    blank = Revealed(hs, zeros(n, dtype="int32"), zeros(dtype="int32"), zeros(k, width))
     return lax.while_loop(lambda state: state[0], attempt, (jnp.bool(True), everyone, blank))[2]

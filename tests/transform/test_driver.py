@@ -79,6 +79,7 @@ def test_no_result_or_gradient_depends_on_a_neighbour(rng, backend, shape):
         assert np.array_equal(np.asarray(x)[:100], np.asarray(y)[np.argsort(order)][:100])
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_a_shared_matrix_is_not_copied_for_each_tangent(backend, batch):
     jacobian = jax.jacfwd(lambda a, b: jaxqr.lstsq(a, b).x, 1)
