@@ -35,8 +35,16 @@ def _release_programs(request):
 
 
 @pytest.fixture
-def unoptimised(monkeypatch):
+def unoptimised():
     """Compile several times faster, for tests of algebra and plumbing and not of rounding."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def plain_emitters(monkeypatch, unoptimised):
+    """JAX 0.10 still has its older code generator, which saves another two fifths."""
     usual = compiler.get_compile_options
 
     def cheaper(*args, **kwargs):
@@ -44,11 +52,8 @@ def unoptimised(monkeypatch):
         options.env_option_overrides = [("xla_cpu_use_fusion_emitters", False)]
         return options
 
-    if jax.__version_info__ < (0, 11):  # its older code generator is quicker still
+    if jax.__version_info__ < (0, 11):
         monkeypatch.setattr(compiler, "get_compile_options", cheaper)
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
