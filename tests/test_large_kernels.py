@@ -127,6 +127,17 @@ def test_pivoted_qr(rng, shape, dtype):
 
 
 @pytest.mark.wide
+def test_a_cutoff_that_probes_cannot_settle(rng):
+    a = np.stack([matrices.conditioned(rng, (24, 24), k) for k in np.geomspace(10, 1e9, 17)])
+    b = dense(rng, (24,))
+    x, _, rank = jaxqr.lstsq(a, b, 2e-6)
+    for member, x_i, rank_i in zip(a, np.asarray(x), np.asarray(rank), strict=True):
+        expected = np.linalg.lstsq(member, b, 2e-6)
+        assert_close(x_i, expected[0], 1e-8)
+        assert rank_i == expected[2]
+
+
+@pytest.mark.wide
 def test_the_rank_from_probes_is_that_from_the_inverse(rng):
     """Down to a nearly dependent column, and on Kahan's matrix, which has no small pivot."""
     n, b = 24, dense(rng, (24,), "float32")

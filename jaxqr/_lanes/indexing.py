@@ -58,6 +58,11 @@ def ranges(length: int, count: int, width: int = 1) -> list[tuple[int, int]]:
     return list(itertools.pairwise(sorted(edges | {length})))
 
 
+def joined(parts: list[State]) -> State:
+    """The outputs of several `scan`s, as if they were one."""
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+
+
 def take(a: Array, j: Index, axis: int = 0) -> Array:
     """Entry, row or column ``j``, the same in every lane."""
     return lax.dynamic_index_in_dim(a, j, axis, keepdims=False, allow_negative_indices=False)
@@ -107,6 +112,11 @@ def triu(a: Array, k: int = 0) -> Array:
 
 def tril(a: Array, k: int = 0) -> Array:
     return jnp.where(index(a, 1) - index(a, 0) <= k, a, 0)
+
+
+def subdiagonal(a: Array) -> Array:
+    """A mask of the entries just below the diagonal."""
+    return index(a, 0) == index(a, 1) + 1
 
 
 def diagonal(a: Array, k: int = 0) -> Array:

@@ -11,10 +11,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored_unless_tiny
+from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import steps, window
 from jaxqr._lanes.primitives import lowering
-from jaxqr._lanes.sums import sum_of_products
+from jaxqr._lanes.sums import combined, sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
 
 
@@ -31,7 +31,7 @@ def dot(a: Array, b: Array) -> Array:
 def _sum_over_blocks(a: Array, b: Array) -> Array:
     """Aᵀ B for tall matrices, a cacheful of blocks at a time. The last overlaps the one before."""
     m, size = len(a), thresholds.SUMMED_ROWS
-    count = max(-(-m // (size * thresholds.SUMMED_BLOCKS)), 2)
+    count = max(-(-max(a.size, b.size) // thresholds.SUMMED_ENTRIES), 2)
     rows = -(-m // (count * size)) * size
 
     def part(first: Array) -> Array:
@@ -57,6 +57,12 @@ def _by_real_parts(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     return lax.complex(real, imaginary)
 
 
+def _row_by_row(a: Array, b: Array) -> Array:
+    """A B, written out. B is kept flat, or XLA would read it transposed and not vectorise."""
+    rows = jnp.split(stored(b.ravel()), len(b))
+    return stored(combined([a[:, i, None] * row for i, row in enumerate(rows)]))
+
+
 def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
     """Whether this is a sum over the rows of tall matrices."""
     columns = a.shape[1], b.shape[1]
@@ -72,9 +78,12 @@ def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     if lanes:
         short = written_out(count, lanes) or is_small(count, max(rows, columns))
     else:
-        short = written_out(count, ()) or thresholds.summed_plainly(count, count * rows * columns)
+        short = written_out(count, ()) or thresholds.is_tiny_product(rows, count, columns)
     long = _is_long(a, b, axis_a, axis_b)
     short &= is_small(rows, columns) or count <= thresholds.LOW_RANK
+    narrow = axis_a == 1 and not lanes and thresholds.is_narrow_product(rows, count, columns)
+    if narrow and not jnp.iscomplexobj(a):
+        return _row_by_row(a, b.T if axis_b else b)
     if short or (long and min(rows, columns) == 1):
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)

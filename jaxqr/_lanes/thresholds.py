@@ -82,8 +82,12 @@ UNROLLED_STEPS = 4
 UNTHREADED_NUMBERS = 1023
 
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
+# Triangular solves go by as many rows, and a product that is any thinner is bound by memory.
 PANEL = 32
 PANELS_BEFORE_DOUBLING = 48
+
+# Products are a tenth faster if the length of a column is a multiple of this.
+CACHE_LINE = 16
 
 # A large two-sided or pivoted reduction saves up this many changes, which each step must read.
 DELAYED_CHANGES = 48
@@ -92,6 +96,11 @@ DELAYED_CHANGES = 48
 # more to compile, and at order 256 saves a third of the time.
 EARLY_DEFLATION_ORDER = 160
 DEFLATION_WINDOW = 32
+
+# If this share of the window deflates, another window is cheaper than a sweep. If not, this share
+# of its eigenvalues become shifts.
+ENOUGH_DEFLATED = 1 / 6
+SHIFTS_TAKEN = 1 / 2
 
 # The low levels of divide and conquer work on this many diagonal blocks, in place of the whole.
 BLOCKS = 8
@@ -109,10 +118,11 @@ TALL_RATIO = 16
 # Rows per TSQR block: few enough to stay in cache, and for sums over them to keep their accuracy.
 TSQR_ROWS = 1024
 
-# A longer sum over rows is split into blocks of this many, taken several at a time. A product
-# would add all its terms in turn on one core, and lose thousands of eps when they are alike.
+# A longer sum over rows is split into blocks of this many, which are taken so many entries at a
+# time. A product would add all its terms in turn on one core, and lose thousands of eps when they
+# are alike.
 SUMMED_ROWS = 512
-SUMMED_BLOCKS = 16
+SUMMED_ENTRIES = 1 << 19
 
 
 class Tiling(NamedTuple):
@@ -149,6 +159,16 @@ def is_large_product(*sizes: int) -> bool:
     return least >= PANEL and middle > 4 * LARGE_SIDE
 
 
+def is_tiny_product(rows: int, terms: int, columns: int) -> bool:
+    """Whether it has too few terms in all to be worth a library call."""
+    return LOW_RANK < terms <= SUMMED_IN_TURN and rows * terms * columns <= SMALL_ENTRIES
+
+
+def is_narrow_product(rows: int, terms: int, columns: int) -> bool:
+    """Whether a tall matrix times a small one is faster written out: it fills no SIMD vector."""
+    return min(terms, columns) > 1 and max(terms, columns) < FOLD and is_tall(rows, terms)
+
+
 def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
     """Whether a sum of this many terms is faster as explicit additions."""
     return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)
@@ -163,7 +183,7 @@ def fold_size(terms: int, lanes: tuple[int, ...]) -> int:
 
 def summed_plainly(terms: int, entries: int) -> bool:
     """Whether a sum in a lone array is left to XLA, which compiles that fastest."""
-    return LOW_RANK < terms <= SUMMED_IN_TURN and entries <= SMALL_ENTRIES
+    return LOW_RANK < terms <= SUMMED_IN_TURN and entries <= FOLD * SMALL_ENTRIES
 
 
 def tries_gram_matrix(m: int, n: int) -> bool:
@@ -173,6 +193,11 @@ def tries_gram_matrix(m: int, n: int) -> bool:
 
 def panel_width(columns: int) -> int:
     return PANEL if columns < PANELS_BEFORE_DOUBLING * PANEL else 2 * PANEL
+
+
+def alignment(columns: int, length: int) -> int:
+    """The zeros to put after each column, if large products will read them."""
+    return -length % CACHE_LINE if is_large_product(columns, PANEL, length) else 0
 
 
 def delays_changes(m: int, n: int) -> bool:
@@ -223,6 +248,12 @@ def tile_width(count: int, shapes: Sequence[tuple[int, ...]], tiling: Tiling) ->
     return min(max(fit - fit % MIN_LANES, MIN_LANES), tiling.lanes, count)
 
 
-def round_width(count: int) -> int:
-    """How many of the members that a fast kernel left over an accelerator takes together."""
-    return min(count, max(-(-count // LATER_ROUNDS), LATER_LANES))
+def round_width(count: int | None, distinct: int, entries: int) -> int:
+    """How many of the members that a fast kernel left over an accelerator takes together.
+
+    A round must not fill memory with copies of the largest operand, which has so many ``distinct``
+    values of so many ``entries``. A ``count`` that is symbolic is None.
+    """
+    if count is None:
+        return LATER_LANES if entries <= SMALL_ENTRIES else 1
+    return min(max(-(-count // LATER_ROUNDS), LATER_LANES), distinct if distinct > 1 else count)

@@ -29,25 +29,36 @@ def general(p: Problem, rcond: Array | None) -> Solution:
     return (pivoted if rcond is None else svd).solve(p, rcond)
 
 
+def _is_uncut(inverse_norm: Array, lengths: Array, test: RankTest) -> Array:
+    """Frobenius norms bound the ratio of the extreme singular values."""
+    return inverse_norm * frobenius((lengths / test.scales)[:, None]) * test.tolerance < 1
+
+
+def _is_safe_if_wide(p: Problem, inverse: Array, rcond: Array | None) -> Array:
+    condition, test = wide_condition(p, inverse, rcond)
+    graded = largest(test.scales) > _HARMLESS_FACTOR * least(test.scales)
+    safe = (condition * test.tolerance < 1) & ~(graded & (condition > _HARMLESS_FACTOR))
+    return safe if rcond is None else safe & _is_uncut(condition, norm(p.a, core=2), test)
+
+
 def _checked(method: Method) -> Method:
     """``method``, failing also where `general` might find another rank or a better x."""
 
     def solve(p: Problem, rcond: Array | None) -> Solution:
         found = method(p, None)
-        assert found.inverse is not None and found.lengths is not None
+        inverse, lengths = found.inverse, found.lengths
+        assert inverse is not None and lengths is not None
         if p.is_wide:
-            norms = norm(p.a, core=2)
-            condition, test = wide_condition(p, found.inverse, rcond)
-            graded = largest(test.scales) > _HARMLESS_FACTOR * least(test.scales)
-            safe = (condition * test.tolerance < 1) & ~(graded & (condition > _HARMLESS_FACTOR))
+            safe = _is_safe_if_wide(p, inverse, rcond)
         elif rcond is None:
             return found
         else:
-            norms, test = found.lengths, RankTest.of(p, found.lengths, rcond)
-            condition = frobenius(test.scales[:, None] * found.inverse)
-            safe = found.rank >= 0
-        if rcond is not None:  # Frobenius norms bound the ratio of the extreme singular values
-            safe &= condition * frobenius((norms / test.scales)[:, None]) * test.tolerance < 1
+            test = RankTest.of(p, lengths, rcond)
+
+            def is_uncut(inverse: Array) -> Array:
+                return _is_uncut(frobenius(test.scales[:, None] * inverse), lengths, test)
+
+            safe = found.probed.passes(is_uncut) if found.probed else is_uncut(inverse)
         return found._replace(rank=jnp.where(safe, found.rank, -1))
 
     return solve

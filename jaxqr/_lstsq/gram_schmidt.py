@@ -4,7 +4,6 @@ Its basis need not stay orthogonal, yet x is as accurate as Householder's (Björ
 A column takes two passes, one for its products and one for the update, and no square root.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +15,7 @@ from jaxqr._lanes.indexing import (
     diagonal,
     eye,
     index,
+    joined,
     pad,
     ranges,
     scan,
@@ -50,7 +50,7 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
         columns, (basis, rows) = scan(step, columns, last - first)
         parts.append((basis, pad(rows, first, 0, 1)))
         columns = columns[last - first :]
-    basis, u = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+    basis, u = joined(parts)
     return basis, u, diagonal(u).real
 
 

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.indexing import beside, index, pad
+from jaxqr._lanes.indexing import adjoint, beside, index, pad
 from jaxqr._lanes.permutations import unpermute
 from jaxqr._lanes.scaling import divide
-from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import compact
 from jaxqr._lstsq.shortest import shortest
 from jaxqr._lstsq.solution import RankTest, Solution, column_norms
+from jaxqr._qr.householder import multiply_q
 from jaxqr._qr.rank import Revealed, reveal_rank, with_unit_columns
 
 
@@ -32,8 +32,7 @@ def eliminate(
 
 def solve(p: Problem, rcond: Array | None) -> Solution:
     (a, b), n, k = compact(p), p.a.shape[1], p.b.shape[1]
-    size, sides = min(len(a), n), beside_identity(b) if p.is_wide else b
-    m, (_, order, rank, basic), test = eliminate(p, a, sides, rcond)
-    solved = shortest(m, basic, rank, test)
-    basis = None if rcond is None else unpermute(pad(basic[:, -size:], 0, n - size), order)
-    return Solution(solved[:, :k], solved[:, k : k + size], rank, basis=basis)
+    m, (hs, order, rank, basic), test = eliminate(p, a, b, rcond)
+    x, z = jnp.split(shortest(m, basic, rank, test), [k], axis=1)
+    basis = None if rcond is None else unpermute(pad(basic[:, k:], 0, n - len(m)), order)
+    return Solution(x, adjoint(multiply_q(hs, adjoint(z))) if p.is_wide else z, rank, basis=basis)

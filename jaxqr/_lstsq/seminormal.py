@@ -1,8 +1,8 @@
 """The fast method for many rows: corrected semi-normal equations (Björck, 1987), unscaled.
 
 It makes a few passes over A, all of them products. Z comes from the Gram matrix of A or, while that
-is too ill conditioned, of A Z. Then x = Z Zᴴ Aᴴ b is corrected until it is as accurate as
-Householder QR would make it.
+is too ill conditioned, of A Z. Unless the columns are nearly orthogonal, x = Z Zᴴ Aᴴ b is then
+corrected until it is as accurate as Householder QR would make it.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import branch, repeat
+from jaxqr._lanes.choices import branch, repair, repeat
 from jaxqr._lanes.indexing import diagonal, eye
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
@@ -75,9 +75,9 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
         return x + dx, misfit, jnp.maximum(rate, u**0.5) * moved > rounding
 
     x = matmul(z, inner(z, p.correlate(p.b)))
-    start = x, x[0].real, jnp.broadcast_to(usable, x.shape[1:])
+    inexact = jnp.maximum(amplification, condition) >= ACCURATE
+    start = x, x[0].real, jnp.broadcast_to(usable & inexact, x.shape[1:])
     x, misfit, pending = repeat(correct, start, lambda state: state[2], _MAX_CORRECTIONS)
+    misfit = repair(~inexact, lambda: p.misfit(p.residual(x)), misfit)
     solution = at_full_rank(x, z, z, lengths, usable & ~largest(pending))
-    return solution._replace(
-        misfit=misfit, inexact=jnp.maximum(amplification, condition) >= ACCURATE
-    )
+    return solution._replace(misfit=misfit, inexact=inexact)

@@ -14,7 +14,7 @@ from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.scaling import eps, frobenius, nonzero, norm, power_of_two, squared_lengths, tiny
 from jaxqr._lanes.sums import largest, least
 from jaxqr._lstsq.problem import Problem
-from jaxqr._qr.rank import cutoff, independence, noise_level
+from jaxqr._qr.rank import Probed, cutoff, independence, noise_level
 
 
 class Solution(NamedTuple):
@@ -28,6 +28,7 @@ class Solution(NamedTuple):
     basis: Array | None = None  # what `truncation` needs, if rcond is given
     misfit: Array | None = None
     inexact: Array | None = None  # whether Z is less accurate than Householder QR would make it
+    probed: Probed | None = None  # a cheaper way to test ``inverse``
 
 
 # Every method has this signature: the problem, and rcond. A wide problem comes `widened`.

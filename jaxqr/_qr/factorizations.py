@@ -12,8 +12,8 @@ from jaxqr._lanes.indexing import diagonal, steps, triu, with_diagonal
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.scaling import at_safe_scale, normalized, scaled
 from jaxqr._lanes.sums import running_least
-from jaxqr._lanes.thresholds import is_large, is_tall
-from jaxqr._lanes.triangular import invert_triangular, solve_triangular
+from jaxqr._lanes.thresholds import is_tall
+from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.factors import Algorithm, factorize
@@ -107,9 +107,7 @@ def _pivoted_vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array
 
 
 def _full_rank(r: Array) -> Attempt:
-    t, large = r[:, : len(r)], is_large(len(r), len(r))
-    inverse = solve_triangular(t, probes(t)) if large else invert_triangular(t)
-    trusted = independence(inverse) > noise_level(r)
+    trusted = independence(solve_triangular(r[:, : len(r)], probes(r))) > noise_level(r)
     return [jnp.full(trusted.shape, len(r), jnp.int32)], trusted
 
 

@@ -15,6 +15,7 @@ from jaxqr._lanes.indexing import (
     adjoint,
     beside,
     eye,
+    joined,
     pad,
     ranges,
     scan,
@@ -42,6 +43,11 @@ def _stages(count: int, columns: Array) -> list[_Stage]:
     width = thresholds.panel_width(count) if thresholds.is_large(m, n) else 1
     bounds = ranges(count, thresholds.householder_stages(count, bool(lanes)), width)
     return [_Stage(first, last, min(width, last - first)) for first, last in bounds]
+
+
+def _aligned(columns: Array) -> Array:
+    """With zeros after long columns, so that all start on cache lines. They stay zero."""
+    return pad(columns, 0, thresholds.alignment(*columns.shape[:2]), 1)
 
 
 def _factor_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array, Reflector]:
@@ -72,13 +78,13 @@ def triangularize(a: Array, count: int, staged: bool = True) -> tuple[Reflector,
     Returns the reflectors and the first ``count`` rows of Hᴴ A, whose diagonal has either sign.
     Unless ``staged`` it is one plain loop, which is slower and much less to compile.
     """
-    columns, parts = transpose(a), []
+    columns, parts = _aligned(transpose(a)), []
     for first, last, width in _stages(count, columns) if staged else [_Stage(0, count, 1)]:
         columns, hs = _factor_panels(columns, last - first, width)
         rows = upper_rows(hs, columns)
-        parts.append((hs._replace(v=pad(hs.v, first, 0, 1)), pad(rows, first, 0, 1)))
+        parts.append((hs._replace(v=pad(hs.v, first, 0, 1)[:, : len(a)]), pad(rows, first, 0, 1)))
         columns = columns[len(rows) :, len(rows) :]
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+    return joined(parts)
 
 
 def upper_rows(hs: Reflector, columns: Array) -> Array:
@@ -99,17 +105,20 @@ def _multiply_columns(hs: Reflector, columns: Array) -> Array:
     if not thresholds.is_large(m, n):
         return _multiply_panels(hs, columns, 1)
     width = min(thresholds.panel_width(4 * count), count)
-    v, tau, beta = (pad(x, 0, -count % width) for x in hs)
-    return _multiply_panels(Reflector(v, nonzero(tau), beta), columns, width)
+    (v, tau, beta), columns = (pad(x, 0, -count % width) for x in hs), _aligned(columns)
+    v = pad(v, 0, columns.shape[1] - m, 1)
+    return _multiply_panels(Reflector(v, nonzero(tau), beta), columns, width)[:, :m]
 
 
 def _multiply_triangle(hs: Reflector, columns: Array) -> Array:
     """The same for the columns of a triangle, of which Hⱼ can skip those before j."""
-    for first, last, width in reversed(_stages(len(hs.v), columns)):
-        part = Reflector(hs.v[first:last, first:], hs.tau[first:last], hs.beta[first:last])
+    m, columns = columns.shape[1], _aligned(columns)
+    v = pad(hs.v, 0, columns.shape[1] - m, 1)
+    for first, last, width in reversed(_stages(len(v), columns)):
+        part = Reflector(v[first:last, first:], hs.tau[first:last], hs.beta[first:last])
         corner = slice(first, None), slice(first, None)
         columns = columns.at[corner].set(_multiply_panels(part, columns[corner], width))
-    return columns
+    return columns[:, :m]
 
 
 def multiply_q(hs: Reflector, x: Array) -> Array:

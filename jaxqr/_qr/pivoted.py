@@ -10,7 +10,18 @@ from jax import Array
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import Index, index, pad, ranges, scan, steps, take, transpose, triu
+from jaxqr._lanes.indexing import (
+    Index,
+    index,
+    joined,
+    pad,
+    ranges,
+    scan,
+    steps,
+    take,
+    transpose,
+    triu,
+)
 from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, pick
@@ -84,7 +95,8 @@ def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> tuple[A
         lost = jnp.minimum(abs(changed.column(j)[:n]) / nonzero(norms), 1)
         return (changed, (norms * jnp.sqrt((1 - lost) * (1 + lost)), exact, place)), h
 
-    start = *(_norms_from(0, columns[:n]),) * 2, jnp.full(n, count, jnp.int32)
+    unknown = jnp.zeros(n, columns.real.dtype)  # so the first step finds the norms stale
+    start = unknown, unknown + 1, jnp.full(n, count, jnp.int32)
     columns, (_, _, place), hs = reduce_in_steps(step, columns, count, 1, start)
     return hs, columns, jnp.append(jnp.argsort(place).astype(jnp.int32), steps(len(columns))[n:])
 
@@ -100,7 +112,7 @@ def _in_stages(
         r = jnp.concatenate([permute(r, moves, 1), pad(upper_rows(hs, columns), first, 0, 1)])
         order, columns = order[moves[:n]], columns[last - first :, last - first :]
         parts.append(hs._replace(v=pad(hs.v, first, 0, 1)))
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts), r, order
+    return joined(parts), r, order
 
 
 def triangularize_pivoted(

@@ -5,6 +5,7 @@ default they are first scaled to unit length, so that a change of units cannot c
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,14 +14,12 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes import thresholds
-from jaxqr._lanes.indexing import diagonal, index, transpose
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.indexing import diagonal, eye, index, transpose
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.scaling import eps, normalized, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, least, pick
-from jaxqr._lanes.triangular import (
-    invert_triangular,
-    solve_triangular,
-)
+from jaxqr._lanes.triangular import invert_triangular, solve_triangular
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.reflectors import Reflector
 
@@ -57,9 +56,29 @@ def independence(inverse: Array) -> Array:
 
 
 def probes(r: Array) -> Array:
-    """A few columns G. The rows of R⁻¹ G are longer than those of R⁻¹, and far cheaper."""
-    g = np.random.default_rng(0).standard_normal((len(r), _PROBES))
+    """Columns G, few if R is large, for which no row of R⁻¹ G is shorter than that of R⁻¹."""
+    n = len(r)
+    if not thresholds.is_large(n, n):
+        return eye(n, n, r)
+    g = np.random.default_rng(0).standard_normal((n, _PROBES))
     return jnp.asarray(g * _MARGIN / _PROBES**0.5, r.dtype)
+
+
+class Probed(NamedTuple):
+    """R, and R⁻¹ times its `probes`."""
+
+    r: Array
+    sample: Array
+
+    def inverse(self) -> Array:
+        return invert_triangular(self.r) if thresholds.is_large(*self.r.shape[:2]) else self.sample
+
+    def passes(self, test: Callable[[Array], Array]) -> Array:
+        """``test(R⁻¹)``, which wants short rows. R⁻¹ is formed only if the sample fails."""
+        passed = test(self.sample)
+        if not thresholds.is_large(*self.r.shape[:2]):
+            return passed
+        return repair(~passed, lambda: test(self.inverse()), passed)
 
 
 def unit_independence(r: Array) -> Array:

@@ -58,7 +58,7 @@ def rowwise_qr(a: Array, n: int, count: int, shards: Shards) -> tuple[Array, Arr
         moved = reflect(u, columns)
         columns, peaks = columns - moved, jnp.maximum(peaks, magnitude(moved))
         i, j = (jnp.where(final & (length > 0), pivot, -1) for pivot in (i, j))
-        r = shards.sum(total(transpose(jnp.where(rows == i, columns, 0)), core=2))
+        r = shards.sum(matvec(columns, (rows == i).astype(a.dtype)))
         spent = (rows == i) | (index(columns) == j) | (magnitude(columns) <= noise * peaks)
         return (jnp.where(spent, 0, columns), peaks), (u, (i, r, jnp.maximum(j, 0)))
 

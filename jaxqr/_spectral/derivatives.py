@@ -21,6 +21,7 @@ from jaxqr._lanes.indexing import (
     pad,
     put,
     steps,
+    subdiagonal,
     take,
     transpose,
     tril,
@@ -177,8 +178,7 @@ def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
         return scaled(c, e), jnp.zeros_like(z)
     p, values = blocks.Pair.along_diagonal(t), blocks.eigenvalues(t)
     noise = _eigenvalue_noise(scaled(args[0], -e), t, z)
-    subdiagonal = index(t, 0) == index(t, 1) + 1
-    below = (index(t, 0) > index(t, 1)) & ~(subdiagonal & pad(p.c != 0, 0, 1))
+    below = (index(t, 0) > index(t, 1)) & ~(subdiagonal(t) & pad(p.c != 0, 0, 1))
     cluster = magnitude(values - values[:, None]) <= noise + noise[:, None]
     if jnp.iscomplexobj(t):
         lower = _solve_lower(t, c, below & ~cluster)
@@ -192,7 +192,7 @@ def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
         drift = diagonal(_turned(t, c, lower - adjoint(lower)))
         rate = reciprocal(p.b + p.c, noise[1:] + noise[:-1])
         angle = jnp.where(tops, (drift[1:] - drift[:-1]) / 2 * rate, 0)
-        lower += jnp.where(subdiagonal, pad(angle, 0, 1), 0)
+        lower += jnp.where(subdiagonal(t), pad(angle, 0, 1), 0)
         cluster |= magnitude(values.conj() - values[:, None]) <= noise + noise[:, None]
     omega = lower - adjoint(lower)
     omega = with_diagonal(omega, phase_drift(z, matmul(z, omega)))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import eye, index, pad, put, steps, take, triu, window
+from jaxqr._lanes.indexing import eye, pad, put, steps, subdiagonal, take, triu, window
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, tiny
 from jaxqr._lanes.sums import largest, least
@@ -41,7 +41,7 @@ def deflate_and_sweep(state: State, block: Block) -> State:
     inside = (i >= jnp.where(joined, 1, block.first - start)) & (i <= block.last - start)
     core = inside[:, None] & inside
     s, u, cut, _ = francis.iterate(jnp.where(core, corner, 0), eye(size, size, t))
-    s = jnp.where((index(s, 0) == index(s, 1) + 1) & pad(cut, 0, 1), 0, triu(s, -1))
+    s = jnp.where(subdiagonal(s) & pad(cut, 0, 1), 0, triu(s, -1))
     pairs, spike = Pair.along_diagonal(s), jnp.where(joined, corner[1, 0] * u[1].conj(), 0)
     last = stored(_last_unconverged(pairs, spike))
 
@@ -54,15 +54,14 @@ def deflate_and_sweep(state: State, block: Block) -> State:
     t = put(t, put(columns, known, start), start, 1)
     zh = put(zh, inner(u, window(zh, start, size)), start)
 
-    # While many eigenvalues deflate, another window is cheaper than a sweep. Else half a window
-    # of them become shifts, from the bottom up, a conjugate pair together.
     rest = block._replace(last=start + last)
-    worthwhile = joined & (block.last - rest.last < size / 6) & (last > 0)
+    worthwhile = joined & (block.last - rest.last < size * thresholds.ENOUGH_DEFLATED) & (last > 0)
 
     def chase(carry: tuple[State, Array]) -> tuple[State, Array]:
+        """The shifts go from the bottom up, a conjugate pair together."""
         state, k = carry
         shifts = francis.pair_at(pairs, k - 1)
         return francis.sweep(state, rest, shifts), k - 1 - (take(pairs.c, k - 1) != 0)
 
-    stop = jnp.maximum(last - size // 2, 0)
+    stop = jnp.maximum(last - int(size * thresholds.SHIFTS_TAKEN), 0)
     return lax.while_loop(lambda carry: worthwhile & (carry[1] > stop), chase, ((t, zh), last))[0]

@@ -1,11 +1,10 @@
 """Reduction by reflectors to Hessenberg form, which for a Hermitian matrix is tridiagonal."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import diagonal, eye, index, pad, ranges, triu
+from jaxqr._lanes.indexing import diagonal, eye, joined, pad, ranges, subdiagonal, triu
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.thresholds import reduction_stages
 from jaxqr._lanes.updates import Matrix, reduce_in_steps
@@ -35,8 +34,7 @@ def reduce_to_hessenberg(a: Array, vectors: bool = True) -> tuple[Array, Array]:
     a, _, hs = reduce_in_steps(step, a, n - 1, changes=2)
     flips = jnp.concatenate([jnp.ones_like(hs.beta[:1]), signs(hs.beta)])
     flips = lax.scan(lambda product, sign: (product * sign,) * 2, flips[0], flips)[1]
-    subdiagonal = index(a, 0) == index(a, 1) + 1
-    h = jnp.where(subdiagonal, pad(abs(hs.beta), 0, 1), flips[:, None] * triu(a) * flips)
+    h = jnp.where(subdiagonal(a), pad(abs(hs.beta), 0, 1), flips[:, None] * triu(a) * flips)
     return h, multiply_q(hs, eye(n, n, a) * flips) if vectors else a[:0]
 
 
@@ -56,5 +54,5 @@ def tridiagonalize(a: Array) -> tuple[Array, Reflector]:
         a, _, hs = reduce_in_steps(step, a, last - first, changes=2)
         parts.append((diagonal(a).real[: last - first], hs._replace(v=pad(hs.v, first, 0, 1))))
         a = a[last - first :, last - first :]
-    d, hs = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+    d, hs = joined(parts)
     return jnp.concatenate([d, a[0].real]), hs

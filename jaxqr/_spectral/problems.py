@@ -85,28 +85,32 @@ _iteration = Operation(
 )
 
 
-def _tall_at_safe_scale(a: Array) -> tuple[Array, Array]:
+def _by_tall_qr(a: Array) -> bool:
+    """Whether A, or its adjoint, starts with the tall route of `qr`."""
+    return a.size > 0 and is_tall(max(a.shape), min(a.shape))
+
+
+def _scaled_qr(a: Array, mode: str) -> tuple[Array, ...]:
+    """An e, and the factors of A / 2ᵉ, which cannot overflow."""
     (a,) = placed_alike([a])
     e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
-    return scaled(a, -e), e
+    return e, *qr(scaled(a, -e), mode, "auto")
 
 
 def svd(a: Array) -> Sequence[Array]:
-    """A tall matrix, or its adjoint, starts with the tall route of `qr`."""
-    if not is_tall(max(a.shape), min(a.shape)) or a.size == 0:
+    if not _by_tall_qr(a):
         return _svd(a)
     if len(a) < a.shape[1]:
         v, s, uh = svd(adjoint(a))
         return adjoint(uh), s, adjoint(v)
-    safe, e = _tall_at_safe_scale(lax.stop_gradient(a))
-    return _tall_svd(a, e, *qr(safe, "reduced", "auto"))
+    return _tall_svd(a, *_scaled_qr(lax.stop_gradient(a), "reduced"))
 
 
 def svdvals(a: Array) -> Array:
-    if not is_tall(max(a.shape), min(a.shape)) or a.size == 0:
+    if not _by_tall_qr(a):
         return _svdvals(a, wanted=(1,))[0]
-    safe, e = _tall_at_safe_scale(a if len(a) > a.shape[1] else adjoint(a))
-    return scaled(svdvals(qr(safe, "r", "auto")[0]), e)
+    e, r = _scaled_qr(a if len(a) > a.shape[1] else adjoint(a), "r")
+    return scaled(svdvals(r), e)
 
 
 def full_svd(a: Array) -> Sequence[Array]:

@@ -139,11 +139,10 @@ def _serve_rest(
 
 
 def _round_width(flat: Sequence[_Operand], count: Any) -> int:
-    """A round must not fill memory with copies of the largest operand."""
     distinct, *core = max((x.values.shape for x in flat), key=lambda shape: math.prod(shape[1:]))
-    if is_symbolic_dim(count):
-        return thresholds.LATER_LANES if math.prod(core) <= thresholds.SMALL_ENTRIES else 1
-    return min(thresholds.round_width(count), distinct if distinct > 1 else count)
+    return thresholds.round_width(
+        None if is_symbolic_dim(count) else count, distinct, math.prod(core)
+    )
 
 
 def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
