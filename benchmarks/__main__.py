@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, functions, growth, programs, steps, swap, sweep, table
+from benchmarks import accuracy, functions, growth, nonnegative, programs, steps, swap, sweep, table
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 commands = parser.add_subparsers(required=True)
@@ -29,6 +29,9 @@ command.set_defaults(run=lambda args: programs.main(args.names))
 
 command = commands.add_parser("functions", help=functions.__doc__)
 command.set_defaults(run=lambda args: functions.main())
+
+command = commands.add_parser("nnls", help=nonnegative.__doc__)
+command.set_defaults(run=lambda args: nonnegative.main())
 
 command = commands.add_parser("swap", help=swap.__doc__)
 command.set_defaults(run=lambda args: swap.main())

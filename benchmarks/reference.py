@@ -33,6 +33,11 @@ def nist_linear(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return a, y, np.array([float(row[1]) for row in rows])
 
 
+def nist_standard_errors(name: str) -> np.ndarray:
+    rows, _ = _nist(FOLDER / "nist_linear" / f"{name}.dat", r"\s*B\d+\s")
+    return np.array([float(row[2]) for row in rows])
+
+
 def nist_nonlinear(name: str) -> tuple[np.ndarray, ...]:
     """x, y, the second starting point and the certified parameters."""
     rows, data = _nist(FOLDER / "nist_nonlinear" / f"{name}.dat", r"\s*b\d+ =")
@@ -40,8 +45,8 @@ def nist_nonlinear(name: str) -> tuple[np.ndarray, ...]:
 
 
 def digits(x: np.ndarray, certified: np.ndarray) -> float:
-    """Correct digits in the worst coefficient, up to the 15 that NIST certifies."""
-    error = np.max(abs(np.asarray(x) - certified) / abs(certified))
+    """Correct digits in the worst coefficient, up to NIST's 15. For a zero, the decimal places."""
+    error = np.max(abs(np.asarray(x) - certified) / np.where(certified == 0, 1, abs(certified)))
     return float(np.clip(-np.log10(max(error, 1e-15)), 0, None))
 
 

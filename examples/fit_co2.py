@@ -57,6 +57,16 @@ def fit(t: Array, ppm: Array, steps: int) -> Array:
     return parameters
 
 
+@jax.jit
+def model_and_errors(parameters: Array, t: Array, ppm: Array) -> tuple[Array, Array]:
+    """The errors of the two parameters allow for those of the six coefficients."""
+    design = basis(parameters, t)
+    x, residuals, _ = jaxqr.lstsq(design, ppm)
+    jacobian = jnp.hstack([jax.jacfwd(basis)(parameters, t).mT @ x, design])
+    variance = residuals / (len(t) - jacobian.shape[1])
+    return design @ x, jnp.sqrt(variance * jaxqr.covariance(jacobian).diagonal()[:2])
+
+
 def plot(years: np.ndarray, ppm: np.ndarray, model: Array, path: str) -> None:
     figure = Figure(figsize=(10, 6), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
@@ -79,11 +89,15 @@ def main(argv: list[str] | None = None) -> None:
     years, ppm = load()
     t = jnp.asarray(years - years.mean())
     parameters = fit(t, jnp.asarray(ppm), args.steps)
-    design = basis(parameters, t)
-    model = design @ jaxqr.lstsq(design, ppm).x
-    print(f"period        {parameters[1] * DAYS_PER_YEAR:.2f} days")
+    model, errors = model_and_errors(parameters, t, jnp.asarray(ppm))
+    period, error = parameters[1] * DAYS_PER_YEAR, errors[1] * DAYS_PER_YEAR
+    print(f"period        {period:.2f} days, standard error {error:.3f}")
     print(f"growth rate   {parameters[0]:.5f} per year")
     print(f"RMS residual  {np.sqrt(np.mean((ppm - model) ** 2)):.3f} ppm")
+    print(
+        "The standard error assumes independent residuals. Neighbouring weeks are alike in theirs,"
+    )
+    print("as the plot shows, so take it only as a guide.")
     plot(years, ppm, model, args.plot)
     print(f"plot saved to {args.plot}")
 

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from jaxqr import distributed, linalg
-from jaxqr._lstsq.api import LstsqResult, lstsq, pinv, project, qr_solve
+from jaxqr._lstsq.api import LstsqResult, covariance, lstsq, nnls, pinv, project, qr_solve
 from jaxqr._qr.api import (
     LQResult,
     PivotedQRResult,
@@ -23,6 +23,7 @@ from jaxqr._spectral.api import (
     PolarResult,
     QRIterationResult,
     SchurResult,
+    SortedSchurResult,
     SVDResult,
     eig,
     eigh,
@@ -38,7 +39,7 @@ from jaxqr._spectral.api import (
 )
 from jaxqr._update.api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "EigResult",
@@ -52,8 +53,10 @@ __all__ = [
     "QRResult",
     "SVDResult",
     "SchurResult",
+    "SortedSchurResult",
     "append_rows",
     "apply_q",
+    "covariance",
     "distributed",
     "eig",
     "eigh",
@@ -64,6 +67,7 @@ __all__ = [
     "lq",
     "lstsq",
     "matrix_function",
+    "nnls",
     "pinv",
     "polar",
     "project",

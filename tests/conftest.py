@@ -35,16 +35,11 @@ def _release_programs(request):
 
 
 @pytest.fixture
-def unoptimised():
-    """Compile several times faster, for tests of algebra and plumbing and not of rounding."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+def unoptimised(monkeypatch):
+    """Compile several times faster, for tests of algebra and plumbing and not of rounding.
 
-
-@pytest.fixture
-def plain_emitters(monkeypatch, unoptimised):
-    """JAX 0.10 still has its older code generator, which saves another two fifths."""
+    JAX 0.10 still has its older code generator, which saves another two fifths.
+    """
     usual = compiler.get_compile_options
 
     def cheaper(*args, **kwargs):
@@ -54,6 +49,9 @@ def plain_emitters(monkeypatch, unoptimised):
 
     if jax.__version_info__ < (0, 11):
         monkeypatch.setattr(compiler, "get_compile_options", cheaper)
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(params=["cpu", "accelerator"])

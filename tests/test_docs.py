@@ -44,6 +44,11 @@ def test_page(page):
         assert (page.parent / link).exists(), link
 
 
+def test_the_top_of_the_readme_names_every_function():
+    top = (ROOT / "README.md").read_text().split("```")[0]
+    assert [f.__name__ for f in FUNCTIONS if f"{f.__name__}`" not in top] == []
+
+
 def test_the_reference_lists_every_function():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [f.__name__ for f in FUNCTIONS if f"{f.__name__}(" not in text] == []

@@ -5,11 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.optimize
 from statsmodels.datasets import nile
 
-from examples import factor_file, kalman
+from examples import factor_file, fit_co2, kalman, lqr
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -35,6 +36,32 @@ def test_fit_co2(run, tmp_path):
     assert number(out, "growth rate") == 0.01674
     assert "RMS residual  0.862 ppm" in out
     assert (tmp_path / "co2_fit.png").stat().st_size > 0
+    assert "assumes independent residuals" in out
+
+    def model(t, rate, days, *x):
+        return np.asarray(fit_co2.basis([rate, days / fit_co2.DAYS_PER_YEAR], t)) @ x
+
+    years, ppm = fit_co2.load()
+    start = [0.0167, 365.1, 260, 80, 1, 1, 1, 1]
+    covariance = scipy.optimize.curve_fit(model, years - years.mean(), ppm, start)[1]
+    assert number(out, "days, standard error") == pytest.approx(covariance[1, 1] ** 0.5, abs=1e-3)
+
+
+@pytest.mark.wide
+def test_unmixing(run, tmp_path):
+    out = run("unmixing.py")
+    assert number(out, "at the end") < 0.0101
+    assert number(out, "with the truth") > 0.999
+    assert (tmp_path / "unmixing.png").stat().st_size > 0
+
+
+@pytest.mark.wide
+def test_lqr(run):
+    out = run("lqr.py")
+    assert number(out, "from SciPy's P") < 1e-10
+    assert number(out, "slope of the cost") == pytest.approx(number(out, "of SciPy's"), abs=1e-5)
+    best = scipy.optimize.minimize_scalar(lambda k: lqr.by_scipy(k).trace(), bounds=(-3, 3))
+    assert number(out, "at the end") == pytest.approx(np.exp(best.x), 1e-3)
 
 
 @pytest.mark.wide

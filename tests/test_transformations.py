@@ -13,7 +13,7 @@ import jaxqr
 from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.table import TABLE, entries
 
-pytestmark = pytest.mark.usefixtures("plain_emitters")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def one_by_one(function, args):

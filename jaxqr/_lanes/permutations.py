@@ -20,6 +20,8 @@ def _along(order: Array, a: Array, axis: int) -> Array:
 
 def _moved(a: Array, source: Array, target: Array, axis: int) -> Array:
     """Entry i of the result is the entry j of ``a`` for which ``source[j] == target[i]``."""
+    if a.dtype == bool:
+        return _moved(a.astype(jnp.int32), source, target, axis) != 0
     lanes = max(source.shape[1:], target.shape[1:])
     source, target = _along(source, a, axis), _along(target, a, axis)
     match = jnp.expand_dims(source, axis + 1) == jnp.expand_dims(target, axis)

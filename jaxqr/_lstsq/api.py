@@ -1,12 +1,14 @@
 """The public least-squares functions."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._lstsq import pseudoinverse, solve
+from jaxqr._lstsq import nonnegative, pseudoinverse, solve
+from jaxqr._lstsq.constrained import constrained
+from jaxqr._lstsq.covariance import covariance as inverse_of_gram
 from jaxqr._qr.api import QRFactor, factor_operands
 from jaxqr._transform import arguments
 
@@ -40,6 +42,27 @@ def check_parameters(
     }
 
 
+def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, Array], bool]:
+    """C and d as matrices, and whether d was a vector."""
+    if not isinstance(constraints, tuple | list) or len(constraints) != 2:
+        got = type(constraints).__name__
+        raise TypeError(f"`constraints` got a {got}. Pass a pair (c, d), which means c @ x = d.")
+    c, n = arguments.array("constraints[0]", constraints[0]), a.shape[-1]
+    if c.ndim < 2 or c.shape[-1] != n:
+        raise ValueError(
+            f"`constraints[0]` got shape {c.shape}, but `a` has {n} columns. Pass a matrix "
+            f"(..., p, {n}) with a row for each constraint; a single one is c[None]."
+        )
+    reason = f"`constraints[0]` has shape {c.shape}"
+    d, vector = arguments.columns("constraints[1]", constraints[1], c.shape[-2], reason)
+    if len({b.shape[-1], d.shape[-1]} - {1}) > 1:
+        raise ValueError(
+            f"`constraints[1]` has {d.shape[-1]} columns and `b` has {b.shape[-1]}. "
+            f"Pass as many of each, or one for all."
+        )
+    return {"constraints[0]": c, "constraints[1]": d}, vector
+
+
 def as_solution(results: Sequence[Array], vector: bool) -> LstsqResult:
     x, residuals, rank = results
     return LstsqResult(x[..., 0], residuals[..., 0], rank) if vector else LstsqResult(*results)
@@ -54,6 +77,7 @@ def lstsq(
     weights: ArrayLike | None = None,
     ridge: ArrayLike | None = None,
     refine: bool = False,
+    constraints: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> LstsqResult:
     """The shortest x that minimises Σ wᵢ |aᵢ x − bᵢ|² + ridge·‖x‖².
 
@@ -71,24 +95,90 @@ def lstsq(
             and may hold NaN or Inf.
         ridge: One number ≥ 0 per problem. Its axes, if any, are batch axes.
         refine: Improve x with residuals in twice the precision, to the last digit where κ allows.
+        constraints: A pair (c, d) of shapes (..., p, n) and (p,) or (..., p, k), for which C x = d
+            must hold. Repeated ones are accepted, and contradictory ones give NaN. The rank is
+            then that of A and C stacked. It takes no ``rcond`` or ``refine``.
 
     Returns:
         ``x`` of shape (..., n) or (..., n, k); ``residuals``, the sum above without the ridge term,
         of shape (...) or (..., k); and ``rank``, which counts the ridge in. It is −1 on failure,
-        unless that comes from ``b``.
+        unless that comes from ``b`` or ``d``.
 
     >>> import jax.numpy as jnp, jaxqr
     >>> a = jnp.array([[1.0, 2.0], [2.0, 4.0], [3.0, 6.0]])
     >>> x, residuals, rank = jaxqr.lstsq(a, jnp.array([1.0, 2.0, 3.0]))
     >>> print(jnp.array_str(x, precision=3), rank)
     [0.2 0.4] 1
+    >>> fit = jaxqr.lstsq(a, jnp.array([1.0, 2.0, 3.0]), constraints=([[1.0, 1.0]], [2.0]))
+    >>> print(jnp.array_str(fit.x, precision=3), fit.rank)
+    [ 3. -1.] 2
     """
     arguments.option("method", method, tuple(solve.METHODS))
     arguments.option("refine", refine, (False, True))
     matrices, vector = check_system(a, b)
     reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
-    results = arguments.call(solve.lstsq, matrices, reals, method=method, refine=refine)
-    return as_solution(results, vector)
+    if constraints is None:
+        results = arguments.call(solve.lstsq, matrices, reals, method=method, refine=refine)
+        return as_solution(results, vector)
+    if reals.pop("rcond").value is not None or refine:
+        name = "refine=True" if refine else "rcond"
+        raise ValueError(f"`constraints` cannot be combined with `{name}`. Pass only one of them.")
+    pair, one_side = _check_constraints(constraints, *matrices.values())
+    results = arguments.call(constrained, matrices | pair, reals, method=method)
+    return as_solution(results, vector and one_side)
+
+
+def nnls(
+    a: ArrayLike, b: ArrayLike, *, weights: ArrayLike | None = None, ridge: ArrayLike | None = None
+) -> LstsqResult:
+    """An x ≥ 0 that minimises Σ wᵢ (aᵢ x − bᵢ)² + ridge·‖x‖², by an active set method.
+
+    The arguments are those of `lstsq`, and real. The entries of x that are not in use are exactly
+    zero, and so are their derivatives. If several x fit equally well, it is one on independent
+    columns.
+
+    Returns:
+        ``x`` and ``residuals`` as in `lstsq`; and ``rank``, the number of columns in use, with the
+        shape of ``residuals``. They are NaN and −1 after 20·n steps without an answer, and if x
+        may rest on rows whose weights are less than eps times the largest.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> x, residuals, rank = jaxqr.nnls(jnp.eye(2), jnp.array([3.0, -2.0]))
+    >>> print(jnp.array_str(x, precision=3), residuals, rank)
+    [3. 0.] 4.0 1
+    """
+    matrices, vector = check_system(a, b)
+    for name, matrix in matrices.items():
+        arguments.real(name, matrix)
+    reals = check_parameters(matrices["a"].shape[-2], None, weights, ridge)
+    del reals["rcond"]
+    x, residuals, rank = arguments.call(nonnegative.nnls, matrices, reals)
+    return as_solution((x, residuals, rank[..., 0] if vector else rank), vector)
+
+
+def covariance(
+    a: ArrayLike,
+    rcond: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
+) -> Array:
+    """(AᴴWA + ridge·I)⁺, of shape (..., n, n). The arguments and the rank are those of `lstsq`.
+
+    If the errors in b are independent with variances 1/wᵢ, this is the covariance of x. If those
+    are known only up to a factor, multiply by ``residuals / (m - rank)``, where m counts the rows
+    of positive weight. It loses the digits of A's condition number, not of its square.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> a, b = jnp.ones((4, 1)), jnp.array([1.0, 1.0, 1.0, 5.0])
+    >>> x, residuals, rank = jaxqr.lstsq(a, b)
+    >>> errors = jnp.sqrt(jaxqr.covariance(a).diagonal() * residuals / (4 - rank))
+    >>> print(jnp.array_str(x, precision=3), jnp.array_str(errors, precision=3))
+    [2.] [1.]
+    """
+    a = arguments.matrix("a", a)
+    reals = check_parameters(a.shape[-2], rcond, weights, ridge)
+    return arguments.call(inverse_of_gram, {"a": a}, reals)
 
 
 def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:

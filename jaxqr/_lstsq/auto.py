@@ -64,7 +64,9 @@ def _checked(method: Method) -> Method:
     return solve
 
 
-def attempt(m: int, n: int) -> tuple[Method, bool]:
+def attempt(m: int, n: int, *, for_inverse: bool = False) -> tuple[Method, bool]:
     """The fast method with its checks, and whether it needs A to be scaled."""
     method = fastest(m, n)
+    if for_inverse and method is seminormal.solve:
+        method = seminormal.invert
     return _checked(method), method is householder.solve

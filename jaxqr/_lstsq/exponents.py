@@ -61,6 +61,10 @@ class Exponents(NamedTuple):
             return scaled(x, power * self.b)
         return ldexp(x, power * (self.b - self.a[:, None]))
 
+    def times_z(self, z: Array) -> Array:
+        """Z, with Z Zᴴ = G⁺, in the caller's units."""
+        return ldexp(z, -self.root_weight - (0 if self.a is None else self.a[:, None]))
+
     @property
     def root_misfit(self) -> Array:
         return self.b + self.root_weight

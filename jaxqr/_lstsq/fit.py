@@ -74,8 +74,7 @@ def fit(given: Problem, rcond: Array | None, method: Method, scale_a: bool = Tru
 
 def in_units(exponents: Exponents, given: Problem) -> Problem:
     """The problem as its derivative reads it."""
-    p = exponents.problem(given)
-    return p.without(p.missing())
+    return exponents.problem(given).present()
 
 
 def restored(given: Problem, found: Fit, scale_a: bool) -> tuple[Exponents, Problem, Array, Array]:

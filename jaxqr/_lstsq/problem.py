@@ -1,18 +1,14 @@
 """A least-squares problem, and the products with it that all methods and rules share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import eye, transpose
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import (
-    column_sizes,
-    magnitude,
-    real_inner,
-    scaled,
-)
+from jaxqr._lanes.scaling import column_sizes, magnitude, real_inner, scaled
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least
 
@@ -55,20 +51,26 @@ class Problem(NamedTuple):
         counts = self.weights[:, None] != 0
         return self._replace(a=jnp.where(counts, self.a, 0), b=jnp.where(counts, self.b, 0))
 
-    def missing(self) -> Array | None:
-        """The entries of B in rows of weight zero that are not data: NaN, infinite or near it.
+    def _missing(self, sizes: Array) -> Array:
+        assert self.weights is not None
+        return (self.weights[:, None] == 0) & ~(sizes < 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 2))
+
+    def present(self) -> "Problem":
+        """With zeros for what is not data in a row of weight zero: NaN, infinite or near it.
 
         Any other row of weight zero stays, since the derivative in its weight reads it.
         """
         if self.weights is None:
-            return None
+            return self
         a, b = lax.stop_gradient((self.a, self.b))
-        limit = 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
-        usable = (column_sizes(transpose(a))[:, None] < limit) & (magnitude(b) < limit)
-        return (self.weights[:, None] == 0) & ~usable
+        rows = self._missing(column_sizes(transpose(a))[:, None])
+        absent = rows | self._missing(magnitude(b))
+        return self._replace(
+            a=jnp.where(rows, 0, self.a), b=jnp.where(absent, 0, self.b), absent=absent
+        )
 
     def without(self, absent: Array | None) -> "Problem":
-        """With zeros for what is `missing`, and for the rows of A that have no entry of B left."""
+        """A tangent with zeros where B is ``absent``, and in the rows of A where all of it is."""
         if absent is None or absent.size == 0:
             return self
         a = jnp.where(~largest(~transpose(absent), core=2)[:, None], 0, self.a)
@@ -121,3 +123,20 @@ class Problem(NamedTuple):
     def misfit(self, r: Array) -> Array:
         """rᴴ W r for each column."""
         return self.sum_over_devices(real_inner(r, self.weigh(r)))
+
+
+@jax.custom_jvp
+def _in_whole_rows(b: Array, weights: Array) -> Array:
+    return b
+
+
+@_in_whole_rows.defjvp
+def _in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    b, weights = primals
+    missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
+    return jnp.where(missing, jnp.inf, b), tangents[0]
+
+
+def in_whole_rows(b: Array, weights: Array | None) -> Array:
+    """B. To a derivative, a row of weight zero is missing in every column if it is in one."""
+    return b if weights is None or b.shape[1] < 2 else _in_whole_rows(b, weights)

@@ -1,15 +1,13 @@
 """The pseudoinverse as a matrix. No identity is formed that is larger than A."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless, repair
-from jaxqr._lanes.indexing import adjoint, eye, index, zeros
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import adjoint, eye, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
 from jaxqr._lanes.thresholds import FEW_PASSES, is_tall
@@ -85,25 +83,10 @@ def _truncated(a: Array, v: Array, kept: Array, order: int) -> Array:
     e = unit_exponent(a)
     p = Problem(scaled(a, -e), a[:, :0])
     y, t = truncation.by_svd(p, v, v, kept, order)
-    return scaled(truncation.solve(p, y, t, kept, order, inverse=True), -e)
-
-
-@functools.cache
-def _rule_with_cut(order: int = 1) -> Rule:
-    def jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
-        _, rank, v = results
-        cut = rank < v.shape[1]
-        function = functools.partial(_truncated, v=v, kept=cut & (index(v[0]) < rank), order=order)
-        return repair(
-            cut,
-            lambda: (jax.jvp(function, args[:1], tangents[:1])[1],),
-            _jvp(args, results, tangents),
-        )
-
-    return Rule(1, jvp, smooth=functools.partial(_rule_with_cut, order + 1))
+    return scaled(truncation.solve(p, y, t, adjoint(matmul(p.a, t)), kept, order), -e)
 
 
 def pinv(a: Array, rcond: Array | None) -> Array:
-    rule = Rule(1, _jvp) if rcond is None else _rule_with_cut()
+    rule = Rule(1, _jvp) if rcond is None else truncation.rule_with_cut(_jvp, _truncated)
     operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
     return operation(a, lax.stop_gradient(rcond), wanted=(0,))[0]

@@ -5,13 +5,14 @@ is too ill conditioned, of A Z. Unless the columns are nearly orthogonal, x = Z 
 corrected until it is as accurate as Householder QR would make it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import branch, repair, repeat
-from jaxqr._lanes.indexing import diagonal, eye
+from jaxqr._lanes.indexing import diagonal, eye, zeros
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
 from jaxqr._lanes.sums import largest
@@ -36,7 +37,11 @@ class _Preconditioner(NamedTuple):
         return 64 * self.amplification**1.5 * eps(self.z)
 
 
-def _precondition(p: Problem, resolution: float) -> _Preconditioner:
+def _resolution(p: Problem) -> float:
+    return max(4 * noise(p), 64 * eps(p.a))
+
+
+def _precondition(p: Problem, is_rough: Callable[[_Preconditioner], Array]) -> _Preconditioner:
     def step(count: Array, last: _Preconditioner) -> _Preconditioner:
         gram = lax.cond(count == 0, lambda: p.gram(), lambda: p.gram(last.z))
         _, z, amplification = GramFactor.of(gram)
@@ -47,14 +52,20 @@ def _precondition(p: Problem, resolution: float) -> _Preconditioner:
     z = eye(p.a.shape[1], p.a.shape[1], p.a)
     start = _Preconditioner(z, z[0].real, z[0, 0].real, z[0, 0].real * jnp.inf)
     return repeat(
-        step, start, lambda s: (s.excess >= 1) & (s.condition * resolution < 1), MAX_STEPS
+        step, start, lambda s: is_rough(s) & (s.condition * _resolution(p) < 1), MAX_STEPS
     )
 
 
+def invert(p: Problem, rcond: Array | None) -> Solution:
+    """Z as accurate as Householder QR would make it, and no x."""
+    z, lengths, _, amplification = _precondition(p, lambda s: s.amplification >= ACCURATE)
+    usable = (amplification < ACCURATE) & is_regular(p, rcond, z, lengths, _resolution(p))
+    return at_full_rank(zeros(len(z), p.b.shape[1], z), z, z, lengths, usable)
+
+
 def solve(p: Problem, rcond: Array | None) -> Solution:
-    resolution, u = max(4 * noise(p), 64 * eps(p.a)), eps(p.a)
-    z, lengths, condition, amplification = found = _precondition(p, resolution)
-    usable = (found.excess < 1) & is_regular(p, rcond, z, lengths, resolution)
+    z, lengths, condition, amplification = found = _precondition(p, lambda s: s.excess >= 1)
+    usable, u = (found.excess < 1) & is_regular(p, rcond, z, lengths, _resolution(p)), eps(z)
     rate = 16 * u * (amplification + condition)  # at which the error shrinks
 
     def correct(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

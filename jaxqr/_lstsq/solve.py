@@ -4,8 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
@@ -17,7 +15,7 @@ from jaxqr._lanes.thresholds import FEW_PASSES, USUAL
 from jaxqr._lstsq import auto, householder, normal, pivoted, stiff, svd, truncation
 from jaxqr._lstsq.derivatives import Expansion, lstsq_rule
 from jaxqr._lstsq.fit import Fit, fit
-from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.problem import Problem, in_whole_rows
 from jaxqr._lstsq.refinement import refined
 from jaxqr._lstsq.solution import Method
 from jaxqr._lstsq.stiffness import is_stiff, is_uneven
@@ -76,21 +74,8 @@ def fast(p: Problem, rcond: Array | None, method: str, refine: bool) -> tuple[Fi
 def _outline(p: Problem, rcond: Array | None, **options: Any) -> Fit:
     """The fit by x = 0."""
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
-    b = p.without(p.missing()).b if p.a.size == 0 else p.b
+    b = p.present().b if p.a.size == 0 else p.b
     return Fit.zero(p, rcond)._replace(residuals=(w * squared(b)).sum(0))
-
-
-@jax.custom_jvp
-def _in_whole_rows(b: Array, weights: Array) -> Array:
-    """B. To a derivative, a row of weight zero is missing in every column if it is in one."""
-    return b
-
-
-@_in_whole_rows.defjvp
-def _in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    b, weights = primals
-    missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
-    return jnp.where(missing, jnp.inf, b), tangents[0]
 
 
 def lstsq(
@@ -103,9 +88,8 @@ def lstsq(
     refine: bool = False,
     shards: Shards = WHOLE,
 ) -> Sequence[Array]:
-    if weights is not None and b.shape[1] > 1:
-        b = _in_whole_rows(b, weights)
-    p, rcond = Problem(a, b, weights, ridge, shards=shards), lax.stop_gradient(rcond)
+    p = Problem(a, in_whole_rows(b, weights), weights, ridge, shards=shards)
+    rcond = lax.stop_gradient(rcond)
     rule = lstsq_rule(_expansion(p, rcond, method))
     tiling = FEW_PASSES if method == "auto" else USUAL
     solve = Operation(general, _outline, rule, fast, columns=((1,), (0, 1)), tiling=tiling)

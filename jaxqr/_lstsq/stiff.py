@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, repair, select
-from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, with_diagonal, zeros
+from jaxqr._lanes.indexing import adjoint, beside, eye, index, pad, transpose, with_diagonal, zeros
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change
@@ -46,15 +46,15 @@ def _exponents(given: Problem) -> tuple[Exponents, Array, Array]:
     return exponents._replace(root_weight=middle.astype(jnp.int32)), valid, valid_b
 
 
-def _solve(p: Problem) -> tuple[Array, Array, Array, Array]:
-    """x, the G⁺ Aᴴ √W that gives it from √W b, √W (b − A x), and the rank."""
+def _solve(p: Problem) -> tuple[Array, Array, Array, Array, Array]:
+    """x; Z and Qᴴ, whose product gives it from √W b; √W (b − A x); and the rank."""
     assert p.weights is not None
     (m, n), k, lightest = p.a.shape[:2], p.b.shape[1], p.extreme_weights()[1]
     if p.is_wide and p.ridge is not None:  # `widened`, with the weights kept apart
         w = jnp.where(p.weights > 0, p.weights, lightest)
         slack = with_diagonal(zeros(m, m, p.a), jnp.sqrt(p.ridge) / jnp.sqrt(w))
-        x, inverse, _, rank = _solve(Problem(beside(slack, p.a), p.b, w))
-        return x[m:], inverse[m:], jnp.sqrt(p.ridge) * x[:m], rank
+        x, z, qh, _, rank = _solve(Problem(beside(slack, p.a), p.b, w))
+        return x[m:], z[m:], qh, jnp.sqrt(p.ridge) * x[:m], rank
 
     limit = 2.0 ** (jnp.finfo(p.a.dtype).maxexp // 2)
     ridge = None if p.ridge is None else jnp.minimum(p.ridge / lightest, limit)
@@ -75,7 +75,14 @@ def _solve(p: Problem) -> tuple[Array, Array, Array, Array]:
     basic = matmul((order[:size, None] == pivots).astype(a.dtype), basic)
     x, z = jnp.split(shortest(combinations, basic, rank, test), [k], axis=1)
     qh, residual = qt[:size, :m].conj(), transpose(qt[size:, :m])
-    return x, matmul(z, qh), residual, jnp.where(is_finite(z), rank, -1)
+    return x, z, qh, residual, jnp.where(is_finite(z), rank, -1)
+
+
+def factors(given: Problem) -> tuple[Array, Array, Array]:
+    """Z in the caller's units, Q = √W A Z, and the rank. A must not be wide."""
+    exponents, valid, _ = _exponents(given)
+    _, z, qh, _, rank = _solve(exponents.problem(given.counted()))
+    return exponents.times_z(z), adjoint(qh), jnp.where(valid, rank, -1)
 
 
 def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
@@ -83,12 +90,12 @@ def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
 
     def again() -> Fit:
         exponents, valid, valid_b = _exponents(given)
-        x, inverse, r, rank = _solve(exponents.problem(given.counted()))
+        x, z, qh, r, rank = _solve(exponents.problem(given.counted()))
         misfit = ldexp(sharded_norms(r, given.shards), exponents.root_misfit) ** 2
         better = valid & (rank >= jnp.maximum(found.rank, least_rank))
         x, misfit = nan_unless(valid_b, (exponents.times_x(x), misfit))
         new = found._replace(x=x, residuals=misfit, rank=rank, z=jnp.zeros_like(found.z))
-        new = new._replace(special=better, basis=exponents.to_uniform(inverse))
+        new = new._replace(special=better, basis=exponents.to_uniform(matmul(z, qh)))
         return select(better, new, found)
 
     return repair(needed, again, found)

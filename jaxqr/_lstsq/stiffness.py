@@ -47,10 +47,10 @@ def _is_spread(given: Problem, ratio: float) -> Array:
     return heaviest > ratio * lightest
 
 
-def is_uneven(given: Problem) -> Array:
+def is_uneven(given: Problem, ratio: float | None = None) -> Array:
     """Whether the weights are far apart, and do not just even out rows in different units."""
     light = _heavy_and_light(given.counted())[1]
-    return _is_spread(given, _tolerated(given)) & (_count(given, light) > 0)
+    return _is_spread(given, ratio or _tolerated(given)) & (_count(given, light) > 0)
 
 
 def is_stiff(given: Problem, found: Fit, scale_a: bool) -> Array:

@@ -9,13 +9,16 @@ SVD, T = Y spans the kept right singular vectors, which turn towards each of the
 of 1 / (σᵢ² − σⱼ²). No other gap appears.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, eye, index, transpose
+from jaxqr._lanes.choices import nan_unless, repair
+from jaxqr._lanes.indexing import eye, index, transpose
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change, reciprocal
 from jaxqr._lanes.scaling import column_sizes, eps, ldexp, nonzero, norm, normalized
@@ -24,6 +27,7 @@ from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import Fit, in_units
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rowwise import sharded_norms
+from jaxqr._transform.rules import Formula, Rule
 
 # Y and T to some order, from the problem, Z, the basis, and which of its columns were kept.
 Spaces = Callable[[Problem, Array, Array, Array, int], tuple[Array, Array]]
@@ -71,11 +75,10 @@ def by_pivots(p: Problem, z: Array, t: Array, kept: Array, order: int) -> tuple[
     return z + matmul(change(_spanning(p).normal(t)), inner(t, z)), t
 
 
-def solve(p: Problem, y: Array, t: Array, kept: Array, order: int, inverse: bool = False) -> Array:
-    """x, or the matrix that gives it from W b. A series inverts Tᴴ G Y, which is nearly I."""
+def solve(p: Problem, y: Array, t: Array, c: Array, kept: Array, order: int) -> Array:
+    """Y (Tᴴ G Y)⁻¹ C. A series inverts that matrix, which is nearly I."""
     tested = p._replace(a=matmul(p.a, t))
     k = tested.correlate(tested.a if y is t else matmul(p.a, y)) + inner(t, p.penalty(y))
-    c = adjoint(tested.a) if inverse else tested.correlate(p.b)
     defect, x = jnp.where(kept, eye(len(k), len(k), k), 0) - k, c
     for _ in range(order + 1):
         x = c + matmul(defect, x)
@@ -90,5 +93,25 @@ def expansion(spaces: Spaces, given: Problem, found: Fit, order: int) -> tuple[A
     p = in_units(exponents, given)._replace(exponents=None)
     kept = (index(found.basis[0]) < found.rank) & found.special
     y, t = spaces(p, own.to_uniform(found.z), found.basis, kept, order)
-    x = solve(p, y, t, kept, order)
+    x = solve(p, y, t, p._replace(a=matmul(p.a, t)).correlate(p.b), kept, order)
     return exponents.times_x(x), ldexp(p.misfit(p.residual(x)), 2 * exponents.root_misfit)
+
+
+@functools.cache
+def rule_with_cut(usual: Formula, truncated: Callable[..., Array], order: int = 1) -> Rule:
+    """For a kernel whose results are a matrix, the rank, and the right singular vectors V.
+
+    Where something was cut, JAX differentiates ``truncated(args[0], v, kept, order)``.
+    """
+
+    def jvp(args: Any, results: Sequence[Array], tangents: Any) -> Any:
+        rank, v = results[1:3]
+        cut = rank < v.shape[1]
+        function = functools.partial(truncated, v=v, kept=cut & (index(v[0]) < rank), order=order)
+        return repair(
+            cut,
+            lambda: (jax.jvp(function, args[:1], tangents[:1])[1],),
+            usual(args, results, tangents),
+        )
+
+    return Rule(1, jvp, smooth=functools.partial(rule_with_cut, usual, truncated, order + 1))

@@ -13,6 +13,7 @@ from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, take, with_diagonal
 from jaxqr._lanes.products import matmul, matvec, outer
 from jaxqr._lanes.scaling import divide, nonzero, norm
+from jaxqr._lanes.sums import pick
 from jaxqr._lanes.triangular import invert_triangular
 
 
@@ -30,7 +31,7 @@ def reflector(x: Array, j: Index, length: Array | None = None) -> Reflector:
     It reflects even when there is nothing to fold, so that it depends smoothly on x except where
     Re x[j] changes sign. A zero vector is reflected like eⱼ, with β = −0.
     """
-    i, alpha = index(x), take(x, j)
+    i, alpha = index(x), pick(x, j) if jnp.ndim(j) else take(x, j)
     x = jnp.where(i >= j, x, 0)
     length = norm(x) if length is None else length
     beta = jnp.where(alpha.real < 0, length, -length)

@@ -1,7 +1,7 @@
 """The public eigenvalue and singular value functions."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, overload
 
 import numpy as np
 from jax import Array
@@ -11,6 +11,16 @@ from jaxqr._spectral import functions, problems
 from jaxqr._spectral.iteration import SHIFTS
 from jaxqr._transform import arguments
 from jaxqr._transform.operation import Operation
+
+Output = Literal["real", "complex"]
+Sort = Literal["lhp", "rhp", "iuc", "ouc"] | Callable[[Array], ArrayLike]
+
+_REGIONS: dict[str, Callable[[Array], Array]] = {
+    "lhp": lambda value: value.real < 0,
+    "rhp": lambda value: value.real >= 0,
+    "iuc": lambda value: abs(value) <= 1,
+    "ouc": lambda value: abs(value) > 1,
+}
 
 
 class SVDResult(NamedTuple):
@@ -32,6 +42,12 @@ class HessenbergResult(NamedTuple):
 class SchurResult(NamedTuple):
     T: Array
     Z: Array
+
+
+class SortedSchurResult(NamedTuple):
+    T: Array
+    Z: Array
+    count: Array  # type: ignore[assignment]
 
 
 class EigResult(NamedTuple):
@@ -112,20 +128,45 @@ def hessenberg(a: ArrayLike) -> HessenbergResult:
     return HessenbergResult(*arguments.call(problems.hessenberg, {"a": arguments.square("a", a)}))
 
 
-def schur(a: ArrayLike, output: Literal["real", "complex"] = "real") -> SchurResult:
+@overload
+def schur(a: ArrayLike, output: Output = ..., *, sort: None = ...) -> SchurResult: ...
+@overload
+def schur(a: ArrayLike, output: Output = ..., *, sort: Sort) -> SortedSchurResult: ...
+def schur(
+    a: ArrayLike, output: Output = "real", *, sort: Sort | None = None
+) -> SchurResult | SortedSchurResult:
     """A = Z T Zᴴ for ``a`` of shape (..., n, n), with Z unitary and T triangular or nearly so.
 
     T is upper triangular if A is complex or ``output="complex"``. Otherwise it is real, with a
     block [[a, b], [c, a]] for each pair of eigenvalues a ± i√(−bc), where |b| ≥ |c|. The largest
     entry of each column of Z is real and positive.
 
+    With ``sort``, the chosen eigenvalues come first, and a third result is their ``count``. It is
+    "lhp" (Re λ < 0), "rhp" (Re λ ≥ 0), "iuc" (|λ| ≤ 1), "ouc" (|λ| > 1), or a JAX function from
+    one complex number to a boolean. In a real T a pair is chosen if either member is. The span of
+    ``Z[:, :count]`` has true derivatives even if eigenvalues repeat inside either group. If two
+    blocks cannot be swapped accurately, T and Z are NaN and the count is −1.
+
     >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.schur(jnp.array([[1.0, 0.0], [2.0, 3.0]])).T.diagonal().sort())
     [1. 3.]
+    >>> T, Z, count = jaxqr.schur(jnp.array([[1.0, 2.0], [0.0, -3.0]]), sort="lhp")
+    >>> print(T.diagonal(), count)
+    [-3.  1.] 1
     """
     arguments.option("output", output, ("real", "complex"))
-    matrices = {"a": arguments.square("a", a)}
-    return SchurResult(*arguments.call(problems.schur, matrices, output=output))
+    a = arguments.square("a", a)
+    if sort is None:
+        return SchurResult(*arguments.call(problems.schur, {"a": a}, output=output))
+    if not callable(sort):
+        arguments.option("sort", sort, tuple(_REGIONS))
+        sort = _REGIONS[sort]
+    example, dtype = "lambda z: z.real < 0", np.result_type(arguments.working_dtype([a]), "c8")
+    jaxpr, constants = arguments.scalar_function("sort", sort, dtype, example)
+    if (returned := jaxpr.outvars[0].aval.dtype) != np.bool_:
+        raise TypeError(f"`sort` returned dtype {returned}. Pass a test, such as {example}.")
+    options = {"shared": {"constants": constants}, "output": output, "sort": jaxpr}
+    return SortedSchurResult(*arguments.call(problems.sorted_schur, {"a": a}, **options))
 
 
 def _eigen(problem: Operation, a: ArrayLike, *wanted: int) -> Sequence[Array]:
@@ -216,7 +257,7 @@ def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
     """
     a = arguments.square("a", a)
     jaxpr, constants = arguments.scalar_function(
-        "f", f, np.finfo(arguments.working_dtype([a])).dtype
+        "f", f, np.finfo(arguments.working_dtype([a])).dtype, "jnp.exp"
     )
     return arguments.call(
         functions.matrix_function, {"a": a}, shared={"constants": constants}, f=jaxpr

@@ -1,5 +1,6 @@
 """Each eigenvalue problem from start to finish: scale, reduce, iterate, and standardise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array, lax
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import nan_unless, select
+from jaxqr._lanes.elementwise import elementwise
 from jaxqr._lanes.indexing import diagonal, eye, hermitian_part, triu, with_diagonal
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
@@ -30,6 +32,7 @@ from jaxqr._spectral.conventions import standard_phases
 from jaxqr._spectral.divide import tridiagonal_eigh
 from jaxqr._spectral.eigenvectors import triangular_eigenvectors
 from jaxqr._spectral.hessenberg import reduce_to_hessenberg, tridiagonalize
+from jaxqr._spectral.reorder import reorder
 from jaxqr._spectral.symmetric import diagonalize_tridiagonal
 
 
@@ -62,11 +65,26 @@ def standard_schur(t: Array, z: Array) -> tuple[Array, Array]:
     return with_diagonal(phases.conj()[:, None] * t * phases, diagonal(t)), z
 
 
-def schur(a: Array, output: str) -> tuple[Array, Array]:
+def _scaled_schur(a: Array, output: str) -> tuple[Array, Array, Array, Array]:
+    """T / 2ᵉ, Z, e, and the lanes that succeeded."""
     a, e, finite = prepare(a)
     t, z, converged = hessenberg_to_schur(*reduce_to_hessenberg(a))
-    t, z = standard_schur(*(blocks.to_complex(t, z) if output == "complex" else (t, z)))
-    return nan_unless(finite & converged, (scaled(t, e), z))
+    return *(blocks.to_complex(t, z) if output == "complex" else (t, z)), e, finite & converged
+
+
+def schur(a: Array, output: str) -> tuple[Array, Array]:
+    t, z, e, found = _scaled_schur(a, output)
+    t, z = standard_schur(t, z)
+    return nan_unless(found, (scaled(t, e), z))
+
+
+def sorted_schur(a: Array, constants: Sequence[Array], output: str, sort: Any) -> tuple[Array, ...]:
+    """``sort`` is a jaxpr, which reads ``constants``."""
+    t, z, e, found = _scaled_schur(a, output)
+    chosen = elementwise(sort, constants, a.ndim - 2, bool)(scaled(blocks.eigenvalues(t), e))
+    t, z, count, accurate = reorder(t, z, chosen)
+    (t, z), found = standard_schur(t, z), found & accurate
+    return *nan_unless(found, (scaled(t, e), z)), jnp.where(found, count, -1)
 
 
 def _unbalanced(v: Array, e: Array) -> Array:

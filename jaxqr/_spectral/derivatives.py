@@ -5,6 +5,7 @@ drop the one term that divides by it. Whatever does not depend on the choice of 
 keeps its true first derivative.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.choices import select
 from jaxqr._lanes.indexing import (
     adjoint,
     diagonal,
@@ -28,7 +30,7 @@ from jaxqr._lanes.indexing import (
     with_diagonal,
 )
 from jaxqr._lanes.products import inner, matmul, matvec, outer
-from jaxqr._lanes.rounding import reciprocal, uncertainty
+from jaxqr._lanes.rounding import change, reciprocal, uncertainty
 from jaxqr._lanes.scaling import (
     column_sizes,
     eps,
@@ -44,6 +46,7 @@ from jaxqr._qr.householder import triangularize
 from jaxqr._spectral import blocks
 from jaxqr._spectral.conventions import phase_drift
 from jaxqr._spectral.eigenvectors import triangular_eigenvectors
+from jaxqr._transform.rules import Rule
 
 Arrays = Sequence[Array]
 
@@ -170,33 +173,68 @@ def _eigenvalue_noise(a: Array, t: Array, z: Array) -> Array:
     return jnp.where(jnp.isfinite(noise), noise, 0)  # a defective matrix may have no left vectors
 
 
-def schur_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
-    """dT must vanish below the blocks, which is a Sylvester equation for that part of Ω."""
+def _between_groups(t: Array, c: Array, unknown: Array, across: Array, order: int) -> Array:
+    """`_solve_lower`, with the part ``across`` two groups right to this order.
+
+    The tangent of T is not triangular inside a cluster, and each pass takes that in once more.
+    """
+    lower, spill = _solve_lower(t, c, unknown), change(tril(t, -1))
+    for _ in range(order - 1):
+        part = jnp.where(across, lower, 0)
+        lower = _solve_lower(t, _turned(spill, c, part), unknown)
+    return lower
+
+
+def schur_jvp(
+    args: Arrays, results: Arrays, tangents: Arrays, count: Array | None = None, order: int = 1
+) -> Any:
+    """dT must vanish below the blocks, which is a Sylvester equation for that part of Ω.
+
+    Its rows from ``count`` on and columns before ``count`` involve no gap inside either group. They
+    alone move the leading subspace, so no cluster may reach across. Inside a group a wider gap is
+    dropped, since vectors that turn fast leave their rounding error in the subspace that they span.
+    """
     t, c, e = _in_basis(results, tangents[0])
     z, n = results[1], len(t)
     if n == 1:
         return scaled(c, e), jnp.zeros_like(z)
     p, values = blocks.Pair.along_diagonal(t), blocks.eigenvalues(t)
-    noise = _eigenvalue_noise(scaled(args[0], -e), t, z)
+    noise, across = _eigenvalue_noise(scaled(args[0], -e), t, z), jnp.bool(False)
+    if count is not None:
+        noise *= eps(t) ** (-1 / 3) / 4
+        across = (index(t, 0) >= count) & (index(t, 1) < count)
+
+    def near(others: Array) -> Array:
+        return (magnitude(others - values[:, None]) <= noise + noise[:, None]) & ~across
+
     below = (index(t, 0) > index(t, 1)) & ~(subdiagonal(t) & pad(p.c != 0, 0, 1))
-    cluster = magnitude(values - values[:, None]) <= noise + noise[:, None]
+    cluster = near(values)
     if jnp.iscomplexobj(t):
-        lower = _solve_lower(t, c, below & ~cluster)
+        lower = _between_groups(t, c, below & ~cluster, across, order)
     else:
         g, tops = blocks.complex_rotations(t)
-        lower = _solve_lower(
-            blocks.similar(g, tops, t), blocks.similar(g, tops, c), below & ~cluster
-        )
+        if count is not None:  # a pair that only rounding has made has no direction to follow
+            g = select(diagonal(cluster, -1), lax.stop_gradient(g), g)
+        triangle, sides = (blocks.similar(g, tops, x) for x in (t, c))
+        lower = _between_groups(triangle, sides, below & ~cluster, across, order)
         lower = blocks.similar(g.inverse, tops, lower).real
         # Each block also turns in its own plane, to keep its diagonal entries equal.
         drift = diagonal(_turned(t, c, lower - adjoint(lower)))
         rate = reciprocal(p.b + p.c, noise[1:] + noise[:-1])
         angle = jnp.where(tops, (drift[1:] - drift[:-1]) / 2 * rate, 0)
         lower += jnp.where(subdiagonal(t), pad(angle, 0, 1), 0)
-        cluster |= magnitude(values.conj() - values[:, None]) <= noise + noise[:, None]
+        cluster |= near(values.conj())
     omega = lower - adjoint(lower)
     omega = with_diagonal(omega, phase_drift(z, matmul(z, omega)))
     return scaled(jnp.where(below & ~cluster, 0, _turned(t, c, omega)), e), matmul(z, omega)
+
+
+@functools.cache
+def sorted_schur_rule(order: int = 1) -> Rule:
+    def jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
+        return schur_jvp(args, results, tangents, results[2], order)
+
+    return Rule(2, jvp, smooth=functools.partial(sorted_schur_rule, order + 1))
 
 
 def iteration_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:

@@ -8,39 +8,22 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.elementwise import elementwise
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import change, reciprocal
 from jaxqr._lanes.sums import combined, reduce
 from jaxqr._spectral import problems
-from jaxqr._spectral.differences import Function, divided_differences
+from jaxqr._spectral.differences import divided_differences
 from jaxqr._transform.operation import Operation
 
 
 def _result_dtype(f: Any, real: Any) -> Any:
     is_complex = jnp.issubdtype(f.outvars[0].aval.dtype, jnp.complexfloating)
     return jnp.promote_types(real, jnp.complex64) if is_complex else real
-
-
-def _in_lanes(f: Any, constants: Sequence[Array], lanes: int) -> Function:
-    """The jaxpr of a scalar function, for any array, where each lane has its own ``constants``."""
-
-    def scalar(x: Array, constants: Sequence[Array]) -> Array:
-        (y,) = jax.core.eval_jaxpr(f, constants, x)
-        return jnp.asarray(y).astype(_result_dtype(f, x.dtype))
-
-    def mapped(x: Array) -> Array:
-        function = scalar
-        for axis in reversed(range(x.ndim)):
-            function = jax.vmap(function, (0, 0 if axis >= x.ndim - lanes else None))
-        leading = range(lanes), range(-lanes, 0)
-        return function(x, [jnp.moveaxis(c, leading[1], leading[0]) for c in constants])
-
-    return mapped
 
 
 def _term(table: Array, d: Array, k: int) -> Array:
@@ -56,7 +39,8 @@ def _function(
     a: Array, values: Array, v: Array, constants: Sequence[Array], f: Any, order: int
 ) -> tuple[Array]:
     """f(A) = V f(Λ + D) Vᴴ, where D = Vᴴ ΔA V (Daleckii and Krein)."""
-    first, *tables = divided_differences(_in_lanes(f, constants, a.ndim - 2), values, order)
+    function = elementwise(f, constants, a.ndim - 2, _result_dtype(f, values.dtype))
+    first, *tables = divided_differences(function, values, order)
     product = v * first
     if order:
         d = hermitian_part(inner(v, matmul(change(a), v)))

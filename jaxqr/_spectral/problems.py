@@ -36,6 +36,10 @@ def _svd_outline(a: Array, *_: Array) -> Sequence[Array]:
     return a[:, :k], a.diagonal().real, a[:k]
 
 
+def _schur_outline(a: Array, output: str) -> Sequence[Array]:
+    return [_complex(a) if output == "complex" else a] * 2
+
+
 def _eig_outline(a: Array) -> Sequence[Array]:
     return _complex(a).diagonal(), _complex(a)
 
@@ -55,9 +59,12 @@ hessenberg = Operation(
     decompositions.hessenberg, lambda a: (a, a), Rule(2, derivatives.hessenberg_jvp)
 )
 schur = Operation(
-    decompositions.schur,
-    lambda a, output: [_complex(a) if output == "complex" else a] * 2,
-    Rule(2, derivatives.schur_jvp),
+    decompositions.schur, _schur_outline, Rule(2, derivatives.schur_jvp), tiling=SMALL_STEPS
+)
+_sorted_schur = Operation(
+    decompositions.sorted_schur,
+    lambda a, _, output, sort: [*_schur_outline(a, output), jnp.int32(0)],
+    derivatives.sorted_schur_rule(),
     tiling=SMALL_STEPS,
 )
 eig = Operation(decompositions.eig, _eig_outline, _EIG_RULE, tiling=SMALL_STEPS)
@@ -83,6 +90,10 @@ _tall_svd = Operation(_svd_from_qr, _svd_outline, _SVD_RULE)
 _iteration = Operation(
     iteration.qr_iteration, _iteration_outline, Rule(2, derivatives.iteration_jvp)
 )
+
+
+def sorted_schur(a: Array, constants: Sequence[Array], **options: Any) -> Sequence[Array]:
+    return _sorted_schur(a, lax.stop_gradient(constants), **options)
 
 
 def _by_tall_qr(a: Array) -> bool:

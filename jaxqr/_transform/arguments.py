@@ -124,10 +124,10 @@ def working_dtype(arrays: list[Array]) -> np.dtype:
     return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
 
 
-def scalar_function(name: str, f: Any, dtype: np.dtype) -> tuple[Any, list[Any]]:
+def scalar_function(name: str, f: Any, dtype: np.dtype, example: str) -> tuple[Any, list[Any]]:
     """The jaxpr of an elementwise function, and the values that it closes over."""
     if not callable(f):
-        raise TypeError(f"`{name}` got a {type(f).__name__}. Pass a function, such as jnp.exp.")
+        raise TypeError(f"`{name}` got a {type(f).__name__}. Pass a function, such as {example}.")
     number = jax.ShapeDtypeStruct((), dtype)
     traced, result = off_the_mesh(lambda: jax.make_jaxpr(f, return_shape=True)(number))
     if getattr(result, "shape", None) != ():

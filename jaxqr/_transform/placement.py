@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -11,6 +11,8 @@ from jax.export import is_symbolic_dim
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jaxqr._lanes.thresholds import SIDES_PER_GROUP
+
+Tree = TypeVar("Tree")
 
 
 def batch_spec(operands: Sequence[ShapedArray], ndim: int) -> tuple[Any, ...]:
@@ -62,9 +64,10 @@ def result_type(
     )
 
 
-def placed_alike(operands: Sequence[Array]) -> list[Array]:
+def placed_alike(operands: Tree) -> Tree:
     """Make each operand of one problem whole, and all of them vary over the same manual axes."""
-    varying = frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in operands))
+    types = map(jax.typeof, jax.tree.leaves(operands))
+    varying = frozenset().union(*(x.manual_axis_type.varying for x in types))
 
     def place(x: Array) -> Array:
         aval = jax.typeof(x)
@@ -73,7 +76,7 @@ def placed_alike(operands: Sequence[Array]) -> list[Array]:
         missing = tuple(varying - aval.manual_axis_type.varying)
         return lax.pcast(x, missing, to="varying") if missing else x
 
-    return [place(x) for x in operands]
+    return jax.tree.map(place, operands)
 
 
 def off_the_mesh(trace: Callable[[], Any]) -> Any:

@@ -23,6 +23,9 @@ def test_nist_linear(name):
     )
     assert refined > exact - 0.3
     assert default > plain - 1
+    errors = reference.nist_standard_errors(name)
+    ours, theirs = (reference.digits(find(a, b), errors) for find in accuracy.ERRORS.values())
+    assert ours > theirs - 1
 
 
 def waves(x, *periods):

@@ -34,6 +34,11 @@ def regularised(a, b, w):
     return jaxqr.lstsq(a, b, weights=weights, ridge=weights.sum(-1))
 
 
+def regularised_covariance(a, w):
+    weights = abs(w[..., 0]) ** 2
+    return jaxqr.covariance(a, 0.3, weights=weights, ridge=weights.sum(-1) / 1000)
+
+
 TALL, WIDE, SQUARE = (5, 3), (3, 4), (4, 4)
 
 TABLE = {
@@ -97,6 +102,17 @@ TABLE = {
 for name, entry in TABLE.items():
     if name.split()[0] in ("apply_q", "qr_solve", "lstsq", "project") or name == "linalg solve":
         TABLE[name] = entry._replace(linear=True)
+TABLE |= {
+    "lstsq constraints": Entry(
+        lambda a, b, c, d: jaxqr.lstsq(a, b, constraints=(c, d)),
+        (TALL, (5, 2), (1, 3), (1, 2)),
+        may_be_empty=False,
+    ),
+    "nnls": Entry(lambda a, b: jaxqr.nnls(a.real, b.real), (TALL, (5, 2))),
+    "covariance": Entry(jaxqr.covariance, (TALL,)),
+    "covariance rcond weights ridge": Entry(regularised_covariance, (WIDE, (3, 1)), scaled=0),
+    "schur sorted": Entry(lambda a: jaxqr.schur(a, sort="lhp"), (SQUARE,)),
+}
 
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}

@@ -1,0 +1,128 @@
+"""Lawson and Hanson's active set method for least squares with x ≥ 0 (1974, chapter 23).
+
+It keeps Qᴴ [A b], with the columns in use first and triangular. A column comes in by one reflector
+and leaves by a chain of rotations. Each step does one or the other, in every lane at its own place.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import repair, repeat, select
+from jaxqr._lanes.fusion import stored
+from jaxqr._lanes.indexing import beside, excerpt, eye, index, pad, put, take, transpose
+from jaxqr._lanes.permutations import overwrite, unpermute
+from jaxqr._lanes.products import matvec
+from jaxqr._lanes.scaling import eps, nonzero, norm, squared_lengths
+from jaxqr._lanes.sums import argmax, largest, pick
+from jaxqr._qr.rank import noise_level, solve_block
+from jaxqr._qr.reflectors import reflect, reflector
+from jaxqr._qr.rotations import rotation
+
+# A column seldom comes in more than once or twice, even among sums of exponentials.
+STEPS_PER_COLUMN = 20
+
+# Rounding has moved each unit column by up to about this many eps.
+_ERROR = 2
+
+
+class _State(NamedTuple):
+    """Everything is in the ``order`` of the columns, of which the first ``rank`` are in use."""
+
+    columns: Array
+    order: Array
+    rank: Array
+    x: Array
+    pending: Array
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        """With the triangle of the columns in use."""
+        return solve_block(transpose(self.columns), self.rank, b, adjoint=adjoint)
+
+
+def _most_promising(state: _State) -> tuple[Array, Array]:
+    """The column that would lower the residual r most, and whether any would.
+
+    Its slope aᵀr must be more than rounding error. If the columns in use nearly cancel it, they
+    would all grow with it, and their errors rank as well.
+    """
+    columns, rank = state.columns, state.rank
+    rest = stored(jnp.where(index(columns, 1) >= rank, columns, 0))
+    slopes, lengths = matvec(rest[:-1], rest[-1]), jnp.sqrt(squared_lengths(transpose(rest)))
+    sums = state.solve(jnp.ones_like(rest[0])[:, None], adjoint=True)[:, 0]
+    growth = 1 - matvec(columns[:-1], sums)
+    downhill = slopes > noise_level(columns[:-1]) * (lengths[-1] + lengths[:-1])
+    independent = lengths[:-1] > _ERROR * eps(columns) * growth
+    gains = stored(jnp.where(downhill & independent, slopes / lengths[:-1], 0))
+    return argmax(gains), largest(gains) > 0
+
+
+def _with_column(state: _State, j: Array, wanted: Array) -> _State:
+    columns, order, rank, *_ = state
+    place = jnp.where(wanted, rank, -1)
+    j, first = jnp.where(wanted, j, -1), jnp.minimum(rank, len(order) - 1)
+    a = pick(columns, jnp.maximum(j, 0))
+    h = reflector(a, jnp.minimum(rank, len(a) - 1))
+    columns = overwrite(columns, j, pick(columns, first))
+    columns = reflect(h._replace(tau=jnp.where(wanted, h.tau, 0)), stored(columns))
+    a = jnp.where(index(a) < rank, a, jnp.where(index(a) == rank, h.beta, 0))
+    order = overwrite(
+        overwrite(order, j, pick(order, first)), place, pick(order, jnp.maximum(j, 0))
+    )
+    return state._replace(columns=overwrite(columns, place, a), order=order, rank=rank + wanted)
+
+
+def _without_column(state: _State, j: Array, wanted: Array) -> _State:
+    """Those after it move up, which leaves a subdiagonal to be rotated away."""
+    last = state.rank - 1
+    j = jnp.where(wanted, j, len(state.order))
+
+    def moved(a: Array) -> Array:
+        i = index(a)
+        return jnp.where((i < j) | (i > last), a, jnp.where(i == last, pick(a, j), pad(a, -1, 1)))
+
+    def rotate(i: Array, rows: Array) -> Array:
+        upper, lower = excerpt(rows, i, 2)
+        g = rotation(take(upper, i), take(lower, i)).only((j <= i) & (i < last))
+        upper, lower = g(upper, lower)
+        return put(
+            rows, jnp.stack([upper, jnp.where((index(lower) == i) & (i < last), 0, lower)]), i
+        )
+
+    rows = transpose(moved(state.columns))
+    if len(rows) > 1:
+        rows = lax.fori_loop(j.min(), jnp.where(wanted, last, 0).max(), rotate, rows)
+    x = jnp.where(index(state.x) < state.rank - wanted, moved(state.x), 0)
+    return _State(transpose(rows), moved(state.order), state.rank - wanted, x, state.pending)
+
+
+def _step(_: Array, state: _State) -> _State:
+    """Move towards the fit on the columns in use, as far as x stays non-negative."""
+    x, n = state.x, len(state.x)
+    fit = stored(pad(state.solve(state.columns[-1][:, None])[:, 0], 0, n - state.columns.shape[1]))
+    blocking = (index(x) < state.rank) & (fit <= 0)
+    shares = stored(jnp.where(blocking, x / nonzero(x - fit), 1))
+    first, blocked = argmax(jnp.where(blocking, -shares, -2)), largest(blocking)
+    x = select(blocked, jnp.maximum(x + pick(shares, first) * (fit - x), 0), fit)
+
+    best, promising = _most_promising(state)
+    state = state._replace(x=x, pending=blocked | promising)
+    state = _with_column(state, best, promising & ~blocked)
+    return repair(blocked, lambda: _without_column(state, first, blocked), state)
+
+
+def search(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """For a vector b, and A with no more rows than columns: x, Z, and their number, or −1.
+
+    Z Zᵀ is the inverse of AᵀA on the columns in use, and zero elsewhere.
+    """
+    (m, n), system = a.shape[:2], beside(a, b[:, None])
+    lengths = nonzero(norm(system, core=2))
+    columns = transpose(system / lengths)
+    x, rank = jnp.zeros_like(a[0]), jnp.zeros(a.shape[2:], jnp.int32)
+    start = _State(columns, index(x) + jnp.zeros(x.shape, jnp.int32), rank, x, rank == 0)
+    end = repeat(_step, start, lambda state: state.pending, STEPS_PER_COLUMN * n + 1)
+    x, z = (unpermute(y, end.order) for y in (end.x, pad(end.solve(eye(m, m, a)), 0, n - m)))
+    rank = jnp.where(end.pending | ~jnp.isfinite(largest(lengths)), -1, end.rank)
+    return x * (lengths[n] / lengths[:n]), z / lengths[:n, None], rank

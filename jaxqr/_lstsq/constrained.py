@@ -1,0 +1,105 @@
+"""Least squares subject to C x = d, by updating a relaxed fit (Björck, 1996, section 5.1).
+
+The constraints first join A as ordinary rows, which changes nothing where they hold. Any method can
+solve that, and finds the rank of the two stacked. It also gives X, the change of x for each change
+of their right-hand side, and the answer is the point along X at which they hold exactly.
+
+The reduction of C is a fixed linear map, and all else is a fit or a product. So every derivative
+follows from the rule of `lstsq`.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.indexing import eye, pad, with_diagonal, zeros
+from jaxqr._lanes.products import matmul
+from jaxqr._lanes.rounding import change
+from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, norm
+from jaxqr._lanes.sums import largest
+from jaxqr._lstsq.elimination import Eliminated, eliminate
+from jaxqr._lstsq.problem import Problem, in_whole_rows
+from jaxqr._lstsq.solve import lstsq
+from jaxqr._qr.rank import noise_level
+from jaxqr._qr.rowwise import CANCELLED
+from jaxqr._transform.placement import placed_alike
+
+# Constraints that depend on each other may disagree by this many times the noise in their rank.
+_DISAGREEMENT = 16
+
+
+def _units(p: Problem) -> tuple[Array, Array]:
+    """The lengths of the columns if the largest weight were 1, and that weight."""
+    p = lax.stop_gradient(p).counted()
+    heaviest = jnp.ones((), p.a.real.dtype)
+    if p.weights is not None:
+        heaviest = nonzero(largest(p.weights))
+        p = p._replace(weights=p.weights / heaviest)
+    lengths = norm(p.whiten(p.a), core=2)
+    if p.ridge is not None:
+        lengths = jnp.hypot(lengths, jnp.sqrt(p.ridge) / jnp.sqrt(heaviest))
+    shortest = jnp.min(lengths, where=lengths > 0, initial=jnp.inf)
+    return jnp.where(lengths > 0, lengths, jnp.where(shortest < jnp.inf, shortest, 1)), heaviest
+
+
+def _relaxed(
+    p: Problem, r: Array, y: Array, kept: Array, weight: Array, method: str
+) -> tuple[Array, Array, Array]:
+    """The fit with the rows R x = y added, X, and the rank."""
+    (q, n), k = r.shape, y.shape[1]
+    slack = q if q + len(p.a) < n else 0  # a wide matrix would lose its full rank by a zero row
+    own = with_diagonal(zeros(q, slack, r), jnp.where(kept, 0, largest(magnitude(r).ravel())))
+    a = jnp.concatenate([jnp.concatenate([r, own], axis=1), pad(p.a, 0, slack, 1)])
+    b = jnp.concatenate([jnp.concatenate([y, eye(q, q, y)], axis=1), pad(p.b, 0, q, 1)])
+    weights = None if p.weights is None else jnp.concatenate([jnp.full(q, weight), p.weights])
+    x, _, rank = lstsq(a, b, None, weights, p.ridge, method)
+    rank = jnp.minimum(rank - (own != 0).sum(dtype=rank.dtype), n)
+    return x[:n, :k], x[:n, k:], rank
+
+
+def _agree(found: Eliminated, c: Array, d: Array, x: Array) -> Array:
+    """Whether the constraints that were dropped say the same as the others."""
+    c, d, x = lax.stop_gradient((c, d, x))
+    noise, sizes = noise_level(c, len(c)), magnitude(found.dependencies)
+    sizes += noise * sizes.max(1, keepdims=True) * (magnitude(c) > 0).any(1)
+    allowed = matmul(sizes, magnitude(d) + matmul(magnitude(c), magnitude(x)))
+    defect = matmul(found.dependencies, d - matmul(c, x))
+    return (magnitude(defect) <= _DISAGREEMENT * noise * allowed).all(0)
+
+
+def _misfit(p: Problem, x: Array) -> Array:
+    p = p.present()
+    r = p.residual(x)
+    if p.weights is not None:  # the rounding error of a heavy row would outweigh the light ones
+        heavy = p.weights * eps(r) > p.extreme_weights()[1]
+        terms = magnitude(p.b) + matmul(magnitude(p.a), magnitude(x))
+        r = jnp.where(heavy[:, None] & (magnitude(r) <= CANCELLED * eps(r) * terms), 0, r)
+    return p.misfit(r)
+
+
+def constrained(
+    a: Array, b: Array, c: Array, d: Array, weights: Array | None, ridge: Array | None, method: str
+) -> Sequence[Array]:
+    (k,) = jnp.broadcast_shapes(b.shape[1:], d.shape[1:])
+    b, d = (jnp.broadcast_to(y, (len(y), k)) for y in (b, d))
+    if len(c) == 0:
+        return lstsq(a, b, None, weights, ridge, method)
+    a, b, c, d, weights, ridge = placed_alike((a, b, c, d, weights, ridge))
+    p = Problem(a, in_whole_rows(b, weights), weights, ridge)
+    units, heaviest = _units(p)
+    found = eliminate(lax.stop_gradient(c), units)
+    moved, y = matmul(found.t, change(c)), matmul(found.t, d)
+    r = found.r + moved
+
+    x, responses, rank = _relaxed(p, r, y, found.kept, heaviest, method)
+    gains = jnp.where(found.kept[:, None], matmul(r, responses), eye(len(r), len(r), r))
+    gains, gaps = (divide(m, found.pivots[:, None]) for m in (gains, y - matmul(r, x)))
+    shifts, _, solvable = lstsq(gains, gaps, method="qr")
+    x += matmul(responses, shifts)
+
+    # Solving for the basic variables last makes each constraint hold to its own rounding error.
+    free = jnp.where(found.basic[:, None], 0, x)
+    x = free + matmul(found.inverse, y - matmul(found.r, free) - matmul(moved, x))
+    known = jnp.where(_agree(found, c, d, x), 1, jnp.nan)
+    return known * x, known * _misfit(p, x), jnp.where(jnp.minimum(rank, solvable) < 0, -1, rank)

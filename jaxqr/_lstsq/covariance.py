@@ -1,0 +1,141 @@
+"""G⁺ for G = Aᴴ W A + λ I, as Z Zᴴ, where Z is what a fit keeps of its factorization.
+
+With B = A Z and E the tangent of A, this tangent of Z gives Z Zᴴ its derivative at constant rank:
+
+    dZ = −Z (Bᴴ W E Z + ½ Bᴴ dW B + ½ dλ Zᴴ Z) + (I − G⁺G) Eᴴ W B Zᴴ Z
+
+B comes from the factorization if the weights are stiff, since A Z is then rounding error on the
+heavy rows.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import repair, select
+from jaxqr._lanes.indexing import adjoint, hermitian_part, pad, zeros
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import divide, eps, nonzero
+from jaxqr._lanes.thresholds import FEW_PASSES
+from jaxqr._lstsq import auto, stiff, truncation
+from jaxqr._lstsq.exponents import Exponents
+from jaxqr._lstsq.fit import Fit, fit, in_units
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.stiffness import is_stiff, is_uneven
+from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.rules import Rule
+
+# On stiff weights, a second derivative loses their ratio times eps. Beyond this it is NaN.
+_WORST_LOSS = 0.01
+
+
+class _Found(NamedTuple):
+    covariance: Array
+    rank: Array
+    v: Array | None  # the right singular vectors, where an rcond cut some
+    z: Array
+    b: Array
+    is_stiff: Array
+
+    @classmethod
+    def of(cls, p: Problem, z: Array, rank: Array, v: Array | None) -> "_Found":
+        z = z * jnp.where(rank >= 0, 1, jnp.nan)
+        b = matmul(p.present().a, z)
+        return cls(hermitian_part(outer(z, z)), rank, v, z, b, jnp.zeros(rank.shape, bool))
+
+
+def _from_fit(p: Problem, rcond: Array | None, found: Fit, scale_a: bool) -> _Found:
+    z = Exponents.of(p, scale_a)[0].times_z(found.z)
+    return _Found.of(p, z, found.rank, None if rcond is None else found.basis)
+
+
+def _fast(p: Problem, rcond: Array | None) -> Attempt:
+    method, scale_a = auto.attempt(*p.a.shape[:2], for_inverse=True)
+    found = fit(p, rcond, method, scale_a)
+    trusted = found.rank >= 0
+    if p.weights is not None and rcond is None:
+        trusted &= ~is_stiff(p, found, scale_a)
+    return _from_fit(p, rcond, found, scale_a), trusted
+
+
+def _general(p: Problem, rcond: Array | None) -> _Found:
+    found, weights = _from_fit(p, rcond, fit(p, rcond, auto.general), True), p.weights
+    if weights is None or rcond is not None:
+        return found
+
+    def again() -> _Found:
+        z, q, rank = stiff.factors(p)
+        new, roots = _Found.of(p, z, rank, None), jnp.sqrt(weights)[:, None]
+        b = jnp.where(roots > 0, divide(q, nonzero(roots)), new.b)
+        return select(rank >= found.rank, new._replace(b=b, is_stiff=~new.is_stiff), found)
+
+    return repair(is_uneven(p), again, found)
+
+
+def _outline(p: Problem, rcond: Array | None) -> _Found:
+    z = zeros(p.a.shape[1], p.a.shape[1], p.a)
+    return _Found(z, jnp.int32(0), None if rcond is None else z, z, p.a, jnp.bool(False))
+
+
+def _turn(given: Problem, tangent: Problem, z: Array, b: Array, rank: Array) -> tuple[Array, Array]:
+    """dZ and dB."""
+    p = given.present()
+    d, force = tangent.without(p.absent), p.weigh(b)
+    moved = matmul(d.a, z)
+    rate = inner(force, moved)
+    if d.weights is not None:
+        rate += inner(b, d.weigh(b)) / 2
+    if d.ridge is not None:
+        rate += inner(z, d.ridge * z) / 2
+
+    def outside() -> Array:
+        h = matmul(outer(inner(d.a, force), z), z)
+        for _ in range(2):  # the second pass changes only the rounding error
+            h -= matmul(z, inner(force, matmul(p.a, h)))
+        return h
+
+    dz = repair(rank < len(z), outside, jnp.zeros_like(z)) - matmul(z, rate)
+    return dz, moved - matmul(b, rate)
+
+
+@jax.custom_jvp
+def _tied(p: Problem, z: Array, b: Array, rank: Array, is_stiff: Array) -> tuple[Array, Array]:
+    """Z and B as differentiable functions of the problem, for higher derivatives."""
+    return z, b
+
+
+@_tied.defjvp
+def _tied_jvp(primals: Any, tangents: Any) -> Any:
+    (p, *_, rank, is_stiff), (z, b) = primals, _tied(*primals)
+    dz, db = _turn(p, tangents[0], z, b, rank)
+    if p.weights is not None:
+        heaviest, lightest = p.extreme_weights()
+        db *= jnp.where(is_stiff & (heaviest * eps(z) > _WORST_LOSS * lightest), jnp.nan, 1)
+    return (z, b), (dz, db)
+
+
+def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array]:
+    rank, (z, b, is_stiff) = results[1], results[-3:]
+    z, b = _tied(args[0], z, b, rank, is_stiff)
+    return (2 * hermitian_part(outer(_turn(args[0], tangents[0], z, b, rank)[0], z)),)
+
+
+def _truncated(given: Problem, v: Array, kept: Array, order: int) -> Array:
+    exponents = Exponents.of(given, scale_a=True)[0].uniform()
+    p = in_units(exponents, given)._replace(exponents=None)
+    y, t = truncation.by_svd(p, v, v, kept, order)
+    c = exponents.times_z(truncation.solve(p, y, t, adjoint(t), kept, order))
+    return hermitian_part(exponents.times_z(c))
+
+
+def covariance(a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None) -> Array:
+    """The result is n by n anyway, so a wide A may as well be made square by zero rows."""
+    extra = max(a.shape[1] - len(a), 0)
+    a, weights = pad(a, 0, extra), None if weights is None else pad(weights, 0, extra)
+    rule = Rule(1, _jvp) if rcond is None else truncation.rule_with_cut(_jvp, _truncated)
+    operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
+    p = Problem(a, zeros(len(a), 1, a), weights, ridge)
+    return operation(p, lax.stop_gradient(rcond), wanted=(0,))[0]

@@ -1,0 +1,101 @@
+"""Constraints C x = d, reduced to independent triangular ones.
+
+Which rows are independent is a matter of C alone. The variables that they are solved for are those
+that A determines least, so that no entry of a row outweighs its pivot in the units of A.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import adjoint, beside, diagonal, eye, index, pad, transpose, zeros
+from jaxqr._lanes.permutations import permute, unpermute
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    divide,
+    exponent,
+    is_finite,
+    magnitude,
+    nonzero,
+    norm,
+    normalized,
+    power_of_two,
+    tiny,
+)
+from jaxqr._lanes.sums import largest
+from jaxqr._qr.pivoted import triangularize_pivoted
+from jaxqr._qr.rank import noise_level, reveal_rank, solve_block, with_unit_columns
+from jaxqr._transform.operation import Operation
+
+
+class Eliminated(NamedTuple):
+    """R = T C has a row for each independent constraint, and then zero rows.
+
+    Its entries are scaled so that their rounding errors are no larger than those of A.
+    """
+
+    r: Array
+    t: Array
+    kept: Array  # the rows that are not zero
+    pivots: Array  # their sizes in the units of A, where they would be 1 if C were orthogonal
+    basic: Array  # the variables that they are solved for
+    inverse: Array  # of those columns of R, with a zero row for each other variable
+    dependencies: Array  # the combinations of the rows of C that vanish
+
+
+def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
+    """Their number and a mask of them; and for each other row, a combination that vanishes."""
+    p, lengths = len(c), nonzero(norm(transpose(c), core=2))
+    _, order, rank, solved = reveal_rank(divide(adjoint(c), lengths), p, noise_level(c))
+    m = pad(with_unit_columns(solved, index(solved, 1) < rank), 0, p - len(solved))
+    m = unpermute(unpermute(m, order), order, 1)
+    dependencies = (eye(p, p, c) - adjoint(m)) * (lengths[:, None] / lengths)
+    return rank, unpermute(jnp.broadcast_to(index(order), order.shape), order) < rank, dependencies
+
+
+def _eliminate(c: Array, units: Array) -> Eliminated:
+    """``units`` are the lengths of the columns of A."""
+    (p, n), noise, finite = c.shape[:2], noise_level(c), is_finite(c)
+    rows = power_of_two(-exponent(column_sizes(transpose(c))), c.dtype)
+    c = rows[:, None] * c
+    rank, independent, dependencies = _independent_rows(normalized(c, core=2))
+    c = jnp.where(independent[:, None], c, 0)
+
+    lengths, unit = norm(c, core=2), largest(units)
+    weights = jnp.clip(lengths * (unit / units), tiny(c), 1 / tiny(c))
+
+    def merit(norms: Array, order: Array) -> Array:
+        return jnp.where(norms > noise, norms * permute(weights, order), norms - 0.5)
+
+    system = beside(divide(c, nonzero(lengths)), eye(p, p, c) * jnp.where(independent, rows, 0))
+    _, reduced, order = triangularize_pivoted(system, n, merit)
+    (r, t), kept = jnp.split(reduced, [n], axis=1), index(reduced[:, 0]) < rank
+    r = jnp.where(kept[:, None] & (magnitude(r) > noise), r, 0)
+
+    weights, lengths = permute(weights, order), nonzero(permute(lengths, order))
+    heaviest = nonzero(largest(transpose(jnp.where(r != 0, weights, 0)), core=2))
+    pivots = jnp.where(kept, abs(diagonal(r)) * (weights[: len(r)] / heaviest), 1)
+    scales = jnp.where(kept, unit / heaviest, 0)[:, None]
+    r = scales * (r * lengths)
+    inverse = pad(solve_block(r, rank, eye(len(r), len(r), r)), 0, n - len(r))
+    return Eliminated(
+        nan_unless(finite, unpermute(r, order, 1)),
+        scales * t,
+        kept,
+        pivots,
+        unpermute(index(order) < rank, order),
+        unpermute(inverse, order),
+        dependencies * rows,
+    )
+
+
+def _outline(c: Array, units: Array) -> Eliminated:
+    (p, n), q = c.shape, min(c.shape)
+    kept, basic = jnp.zeros(q, bool), jnp.zeros(n, bool)
+    return Eliminated(c[:q], zeros(q, p, c), kept, units[:q], basic, c[:q].T, eye(p, p, c))
+
+
+def eliminate(c: Array, units: Array) -> Eliminated:
+    return Eliminated(*Operation(_eliminate, _outline)(c, units))

@@ -1,0 +1,91 @@
+"""Least squares with x ≥ 0: reduce A once, then search each column of B by itself.
+
+The derivative is that of least squares on the columns in use, on which Aᵀ W (b − A x) = λ x.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.indexing import diagonal
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import eps, nonzero, norm, scaled
+from jaxqr._lanes.sums import least
+from jaxqr._lanes.thresholds import SMALL_STEPS
+from jaxqr._lstsq.active_set import search
+from jaxqr._lstsq.exponents import Exponents
+from jaxqr._lstsq.fit import in_units
+from jaxqr._lstsq.problem import Problem, in_whole_rows
+from jaxqr._lstsq.reduction import stacked, triangle
+from jaxqr._lstsq.stiffness import is_uneven
+from jaxqr._transform.operation import Operation
+from jaxqr._transform.placement import placed_alike
+
+
+def _is_wide(p: Problem) -> bool:
+    return p.is_wide and p.ridge is None
+
+
+def _reduce(given: Problem) -> tuple[Array, Array]:
+    """R and QᵀB, in the units of `Exponents`.
+
+    The search does not keep the digits of each row. So R is NaN if rows that weigh less than eps
+    times others may decide x.
+    """
+    exponents, valid, _ = Exponents.of(given, scale_a=True)
+    p = exponents.problem(given.counted())
+    r, c = jnp.split(stacked(p) if _is_wide(p) else triangle(p), [p.a.shape[1]], axis=1)
+    if p.weights is not None:
+        weak = least(abs(diagonal(r)) / nonzero(norm(r[:, : len(r)], core=2))) < eps(r) ** 0.5
+        valid &= ~((weak | _is_wide(p)) & is_uneven(given, 1 / eps(r)))
+    return nan_unless(valid, r), c
+
+
+def _reduce_outline(p: Problem) -> tuple[Array, Array]:
+    (m, n), k = p.a.shape, p.b.shape[1]
+    size = m if _is_wide(p) else n
+    return jnp.zeros((size, n), p.a.dtype), jnp.zeros((size, k), p.a.dtype)
+
+
+_reduced = Operation(_reduce, _reduce_outline, columns=((1,), (1,)))
+_search = Operation(
+    search, lambda r, c: (jnp.zeros(r.shape[1], r.dtype), r.T, jnp.int32(0)), tiling=SMALL_STEPS
+)
+
+
+@jax.custom_jvp
+def _tied(p: Problem, x: Array, z: Array) -> Array:
+    """x as a function of the problem. ``z`` has a Z for each of its columns."""
+    return x
+
+
+@_tied.defjvp
+def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (p, _, z), x = primals, _tied(*primals)
+
+    def slope(p: Problem) -> Array:
+        return p.correlate(p.residual(x)) - p.penalty(x)
+
+    def solve(z: Array, g: Array) -> Array:
+        return matmul(z, inner(z, g[:, None]))[:, 0]
+
+    # Z is zero on the columns that are not in use, so the solve neither reads nor moves them.
+    g = jax.jvp(slope, (p,), tangents[:1])[1]
+    return x, lax.custom_linear_solve(
+        p.normal, g, lambda _, g: jax.vmap(solve, (0, 1), 1)(z, g), symmetric=True
+    )
+
+
+def nnls(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Sequence[Array]:
+    given = placed_alike(Problem(a, in_whole_rows(b, weights), weights, ridge))
+    exponents = Exponents.of(given, scale_a=True)[0]
+    r, c = _reduced(lax.stop_gradient(given))
+    x, z, rank = jax.vmap(_search, (None, 1), [1, 0, 0])(r, c)
+    p = in_units(exponents, given)
+    x = _tied(p, x, z) * jnp.where(rank < 0, jnp.nan, 1)
+    misfit = given.misfit(scaled(p.residual(x), exponents.b))
+    return exponents.times_x(x), misfit, rank

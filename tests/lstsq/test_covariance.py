@@ -1,0 +1,111 @@
+"""`covariance` against mpmath and NumPy. NIST's standard errors are in test_reference_data.py."""
+
+import jax
+import mpmath
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.support import matrices
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense, eps, grid
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+@mpmath.workdps(200)
+def exact(a, weights, along=None):
+    """The inverse for real data; or its derivative along a change of A and of the weights."""
+    a, w = (np.vectorize(mpmath.mpf)(np.float64(x)) for x in (a, weights))
+    c = np.array((mpmath.matrix(((a.T * w) @ a).tolist()) ** -1).tolist())
+    if along is not None:
+        half = (a.T * w) @ np.float64(along[0])
+        c = -c @ (half + half.T + (a.T * np.float64(along[1])) @ a) @ c
+    return c.astype(float)
+
+
+def error(found, expected, like=None):
+    """Each entry beside the standard errors that it belongs to."""
+    sizes = np.sqrt(abs(np.diagonal(expected if like is None else like)))
+    return (abs(np.asarray(found) - expected) / sizes / sizes[:, None]).max()
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    grid(
+        [(9, 4), (40, 40), (200, 20), (100, 70), (2100, 5)],
+        ["float32", "complex64"],
+        quick=[((9, 4), "float32")],
+        cycle=True,
+    ),
+)
+def test_it_loses_the_condition_number_once_whatever_the_units(rng, shape, dtype):
+    kappas = np.geomspace(2, 1e4, 9)  # at the last, AᴴA is singular in this precision
+    units = np.float32(2.0 ** rng.integers(-50, 50, (9, 1, shape[1])))
+    units[::2] = 1
+    a = np.stack([matrices.conditioned(rng, shape, kappa, dtype) for kappa in kappas])
+    found = np.asarray(jaxqr.covariance(a * units))
+    assert np.array_equal(found, found.conj().mT)
+    for c, member, kappa, unit in zip(found, a, kappas, np.float64(units), strict=True):
+        inverse = np.linalg.pinv(member.astype("complex128"))
+        assert error(c * unit * unit.T, inverse @ inverse.conj().T) < 8 * kappa * eps(dtype)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rcond"), grid([(7, 4), (3, 5)], [None, 0.3], quick=[((7, 4), None)])
+)
+def test_any_rank_with_weights_and_a_ridge(rng, shape, rcond):
+    n, w, ridge = shape[1], rng.random((9, shape[0])), np.r_[np.zeros(6), 0.01, 1, 100]
+    a = np.stack([matrices.of_rank(rng, shape, i % 5, "complex128") for i in range(9)])
+    w[:, 0] = 0
+    gram = (a.conj().mT * w[:, None]) @ a + ridge[:, None, None] * np.eye(n)
+    a[:, 0] = np.nan
+    found = jaxqr.covariance(a, rcond, weights=w, ridge=ridge)
+    assert_close(list(found), list(np.linalg.pinv(gram, (rcond or 1e-6) ** 2)))
+
+
+@pytest.mark.wide
+def test_stiff_weights(rng):
+    a, e = dense(rng, (2, 9, 6, 3), "float32")
+    w, dw = np.float32(1 + rng.random((2, 9, 6)))
+    w[:, 2], w[:, 5] = np.geomspace(1, 1e24, 9), 0
+    dw[:, 2] *= w[:, 2]
+    found, moved = jax.jvp(lambda a, w: jaxqr.covariance(a, weights=w), (a, w), (e, dw))
+    for i in range(9):
+        expected = exact(a[i], w[i])
+        assert error(found[i], expected) < 1e-5
+        assert error(moved[i], exact(a[i], w[i], (e[i], dw[i])), expected) < 1e-4
+
+
+@pytest.mark.wide
+def test_a_second_derivative_on_stiff_weights_is_right_or_nan(rng):
+    a, e = dense(rng, (2, 5, 3))
+
+    @jax.jit
+    def slope_and_bend(t, heavy):
+        def slope(t):
+            w = np.ones(5) + heavy * np.eye(5)[0]
+            return jax.grad(lambda t: jaxqr.covariance(a + t * e, weights=w).trace())(t)
+
+        return jax.jvp(slope, (t,), (1.0,))
+
+    ahead, behind = (slope_and_bend(t, 1e9)[0] for t in (1e-6, -1e-6))
+    assert_close(slope_and_bend(0.0, 1e9)[1], (ahead - behind) / 2e-6, 1e-5)
+    assert np.array_equal(np.isnan(slope_and_bend(0.0, 1e20)), [False, True])
+
+
+@pytest.mark.wide
+def test_derivatives_at_deficient_rank(rng):
+    def function(u, v, w):
+        return jaxqr.covariance(u @ v, weights=abs(w))
+
+    args = dense(rng, (5, 2), "complex128"), dense(rng, (2, 3), "complex128"), 1 + rng.random(5)
+    check_derivatives(function, args, order=2)
+
+
+def test_failure_is_visible():
+    a, w = np.ones((9, 7, 4)), np.ones((9, 7))
+    a[0, 0, 0], w[1, 0] = np.inf, -1
+    ridge = np.where(np.arange(9) == 2, -1.0, 0)
+    found = jaxqr.covariance(a + 0j, weights=w, ridge=ridge)
+    assert np.array_equal(np.isnan(found).mean((1, 2)), np.arange(9) < 3)
