@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.indexing import eye, pad, with_diagonal, zeros
+from jaxqr._lanes.indexing import eye, with_diagonal, zeros
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.rounding import change
 from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, norm
@@ -50,8 +50,8 @@ def _relaxed(
     (q, n), k = r.shape, y.shape[1]
     slack = q if q + len(p.a) < n else 0  # a wide matrix would lose its full rank by a zero row
     own = with_diagonal(zeros(q, slack, r), jnp.where(kept, 0, largest(magnitude(r).ravel())))
-    a = jnp.concatenate([jnp.concatenate([r, own], axis=1), pad(p.a, 0, slack, 1)])
-    b = jnp.concatenate([jnp.concatenate([y, eye(q, q, y)], axis=1), pad(p.b, 0, q, 1)])
+    a = jnp.block([[r, own], [p.a, zeros(len(p.a), slack, r)]])
+    b = jnp.block([[y, eye(q, q, y)], [p.b, zeros(len(p.a), q, y)]])
     weights = None if p.weights is None else jnp.concatenate([jnp.full(q, weight), p.weights])
     x, _, rank = lstsq(a, b, None, weights, p.ridge, method)
     rank = jnp.minimum(rank - (own != 0).sum(dtype=rank.dtype), n)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repair, select
-from jaxqr._lanes.indexing import adjoint, hermitian_part, pad, zeros
+from jaxqr._lanes.indexing import adjoint, hermitian_part, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import divide, eps, nonzero
 from jaxqr._lanes.thresholds import FEW_PASSES
@@ -26,6 +26,7 @@ from jaxqr._lstsq.fit import Fit, fit, in_units
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.stiffness import is_stiff, is_uneven
 from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
 
 # On stiff weights, a second derivative loses their ratio times eps. Beyond this it is NaN.
@@ -133,8 +134,11 @@ def _truncated(given: Problem, v: Array, kept: Array, order: int) -> Array:
 
 def covariance(a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None) -> Array:
     """The result is n by n anyway, so a wide A may as well be made square by zero rows."""
-    extra = max(a.shape[1] - len(a), 0)
-    a, weights = pad(a, 0, extra), None if weights is None else pad(weights, 0, extra)
+    if (extra := a.shape[1] - len(a)) > 0:
+        a, weights = jax.tree.map(
+            lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),
+            placed_alike((a, weights)),
+        )
     rule = Rule(1, _jvp) if rcond is None else truncation.rule_with_cut(_jvp, _truncated)
     operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
     p = Problem(a, zeros(len(a), 1, a), weights, ridge)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import diagonal
+from jaxqr._lanes.primitives import precision_of
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, nonzero, norm, scaled
 from jaxqr._lanes.sums import least
@@ -24,6 +25,7 @@ from jaxqr._lstsq.reduction import stacked, triangle
 from jaxqr._lstsq.stiffness import is_uneven
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.placement import placed_alike
+from jaxqr._transform.primitive import numpy_semantics
 
 
 def _is_wide(p: Problem) -> bool:
@@ -74,10 +76,11 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return matmul(z, inner(z, g[:, None]))[:, 0]
 
     # Z is zero on the columns that are not in use, so the solve neither reads nor moves them.
-    g = jax.jvp(slope, (p,), tangents[:1])[1]
-    return x, lax.custom_linear_solve(
-        p.normal, g, lambda _, g: jax.vmap(solve, (0, 1), 1)(z, g), symmetric=True
-    )
+    with precision_of([x]), numpy_semantics():
+        g = jax.jvp(slope, (p,), tangents[:1])[1]
+        return x, lax.custom_linear_solve(
+            p.normal, g, lambda _, g: jax.vmap(solve, (0, 1), 1)(z, g), symmetric=True
+        )
 
 
 def nnls(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Sequence[Array]:
