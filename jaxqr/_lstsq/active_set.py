@@ -16,7 +16,7 @@ from jaxqr._lanes.permutations import overwrite, unpermute
 from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import eps, nonzero, norm, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, pick
-from jaxqr._qr.rank import noise_level, solve_block
+from jaxqr._qr.rank import solve_block
 from jaxqr._qr.reflectors import reflect, reflector
 from jaxqr._qr.rotations import rotation
 
@@ -52,7 +52,7 @@ def _most_promising(state: _State) -> tuple[Array, Array]:
     slopes, lengths = matvec(rest[:-1], rest[-1]), jnp.sqrt(squared_lengths(transpose(rest)))
     sums = state.solve(jnp.ones_like(rest[0])[:, None], adjoint=True)[:, 0]
     growth = 1 - matvec(columns[:-1], sums)
-    downhill = slopes > noise_level(columns[:-1]) * (lengths[-1] + lengths[:-1])
+    downhill = slopes > 2 * _ERROR * eps(columns) * (lengths[-1] + lengths[:-1])
     independent = lengths[:-1] > _ERROR * eps(columns) * growth
     gains = stored(jnp.where(downhill & independent, slopes / lengths[:-1], 0))
     return argmax(gains), largest(gains) > 0

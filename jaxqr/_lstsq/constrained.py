@@ -16,7 +16,16 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import eye, with_diagonal, zeros
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.rounding import change
-from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, norm
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    divide,
+    eps,
+    exponent,
+    magnitude,
+    nonzero,
+    norm,
+    scaled,
+)
 from jaxqr._lanes.sums import largest
 from jaxqr._lstsq.elimination import Eliminated, eliminate
 from jaxqr._lstsq.problem import Problem, in_whole_rows
@@ -27,6 +36,16 @@ from jaxqr._transform.placement import placed_alike
 
 # Constraints that depend on each other may disagree by this many times the noise in their rank.
 _DISAGREEMENT = 16
+
+
+def _in_range(p: Problem) -> Problem:
+    """The same problem, with room for the sizes of A and of its inverse to change by 1/eps²."""
+    info, size = jnp.finfo(p.a.dtype), largest(column_sizes(lax.stop_gradient(p).counted().a))
+    e = exponent(size if p.ridge is None else jnp.fmax(size, jnp.sqrt(lax.stop_gradient(p.ridge))))
+    limit = info.maxexp - 2 * info.nmant
+    shift = jnp.clip(e, -limit, limit) - e
+    ridge = None if p.ridge is None else scaled(p.ridge, 2 * shift)
+    return p._replace(a=scaled(p.a, shift), b=scaled(p.b, shift), ridge=ridge)
 
 
 def _units(p: Problem) -> tuple[Array, Array]:
@@ -71,7 +90,9 @@ def _agree(found: Eliminated, c: Array, d: Array, x: Array) -> Array:
 def _misfit(p: Problem, x: Array) -> Array:
     p = p.present()
     r = p.residual(x)
-    if p.weights is not None:  # the rounding error of a heavy row would outweigh the light ones
+    if p.weights is not None and len(
+        r
+    ):  # the rounding error of a heavy row would outweigh the light ones
         heavy = p.weights * eps(r) > p.extreme_weights()[1]
         terms = magnitude(p.b) + matmul(magnitude(p.a), magnitude(x))
         r = jnp.where(heavy[:, None] & (magnitude(r) <= CANCELLED * eps(r) * terms), 0, r)
@@ -86,10 +107,13 @@ def constrained(
     if len(c) == 0:
         return lstsq(a, b, None, weights, ridge, method)
     a, b, c, d, weights, ridge = placed_alike((a, b, c, d, weights, ridge))
-    p = Problem(a, in_whole_rows(b, weights), weights, ridge)
+    given = Problem(a, in_whole_rows(b, weights), weights, ridge)
+    p = _in_range(given)
     units, heaviest = _units(p)
+    rows = -exponent(column_sizes(lax.stop_gradient(c).T))[:, None]
+    c, d = scaled(c, rows), scaled(d, rows)
     found = eliminate(lax.stop_gradient(c), units)
-    moved, y = matmul(found.t, change(c)), matmul(found.t, d)
+    moved, y = found.reduce(change(c)), found.reduce(d)
     r = found.r + moved
 
     x, responses, rank = _relaxed(p, r, y, found.kept, heaviest, method)
@@ -102,4 +126,5 @@ def constrained(
     free = jnp.where(found.basic[:, None], 0, x)
     x = free + matmul(found.inverse, y - matmul(found.r, free) - matmul(moved, x))
     known = jnp.where(_agree(found, c, d, x), 1, jnp.nan)
-    return known * x, known * _misfit(p, x), jnp.where(jnp.minimum(rank, solvable) < 0, -1, rank)
+    rank = jnp.where(jnp.minimum(rank, solvable) < 0, -1, rank)
+    return known * x, known * _misfit(given, x), rank

@@ -141,5 +141,6 @@ def covariance(a: Array, rcond: Array | None, weights: Array | None, ridge: Arra
         )
     rule = Rule(1, _jvp) if rcond is None else truncation.rule_with_cut(_jvp, _truncated)
     operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
-    p = Problem(a, zeros(len(a), 1, a), weights, ridge)
+    # XLA would take seconds to fold the sums over a long constant.
+    p = Problem(a, lax.optimization_barrier(zeros(len(a), 1, a)), weights, ridge)
     return operation(p, lax.stop_gradient(rcond), wanted=(0,))[0]

@@ -12,16 +12,14 @@ from jax import Array
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, beside, diagonal, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute, unpermute
+from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import (
-    column_sizes,
     divide,
-    exponent,
     is_finite,
     magnitude,
     nonzero,
     norm,
     normalized,
-    power_of_two,
     tiny,
 )
 from jaxqr._lanes.sums import largest
@@ -31,18 +29,23 @@ from jaxqr._transform.operation import Operation
 
 
 class Eliminated(NamedTuple):
-    """R = T C has a row for each independent constraint, and then zero rows.
+    """R = S T C has a row for each independent constraint, and then zero rows.
 
-    Its entries are scaled so that their rounding errors are no larger than those of A.
+    The diagonal S scales them so that their rounding errors are no larger than those of A.
     """
 
     r: Array
+    s: Array
     t: Array
     kept: Array  # the rows that are not zero
     pivots: Array  # their sizes in the units of A, where they would be 1 if C were orthogonal
     basic: Array  # the variables that they are solved for
     inverse: Array  # of those columns of R, with a zero row for each other variable
     dependencies: Array  # the combinations of the rows of C that vanish
+
+    def reduce(self, y: Array) -> Array:
+        """S T y."""
+        return self.s * matmul(self.t, y)
 
 
 def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
@@ -56,10 +59,8 @@ def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
 
 
 def _eliminate(c: Array, units: Array) -> Eliminated:
-    """``units`` are the lengths of the columns of A."""
+    """The largest entry in each row of C is near 1. ``units`` are the lengths of A's columns."""
     (p, n), noise, finite = c.shape[:2], noise_level(c), is_finite(c)
-    rows = power_of_two(-exponent(column_sizes(transpose(c))), c.dtype)
-    c = rows[:, None] * c
     rank, independent, dependencies = _independent_rows(normalized(c, core=2))
     c = jnp.where(independent[:, None], c, 0)
 
@@ -69,7 +70,7 @@ def _eliminate(c: Array, units: Array) -> Eliminated:
     def merit(norms: Array, order: Array) -> Array:
         return jnp.where(norms > noise, norms * permute(weights, order), norms - 0.5)
 
-    system = beside(divide(c, nonzero(lengths)), eye(p, p, c) * jnp.where(independent, rows, 0))
+    system = beside(divide(c, nonzero(lengths)), jnp.where(independent, eye(p, p, c), 0))
     _, reduced, order = triangularize_pivoted(system, n, merit)
     (r, t), kept = jnp.split(reduced, [n], axis=1), index(reduced[:, 0]) < rank
     r = jnp.where(kept[:, None] & (magnitude(r) > noise), r, 0)
@@ -82,19 +83,21 @@ def _eliminate(c: Array, units: Array) -> Eliminated:
     inverse = pad(solve_block(r, rank, eye(len(r), len(r), r)), 0, n - len(r))
     return Eliminated(
         nan_unless(finite, unpermute(r, order, 1)),
-        scales * t,
+        scales,
+        t,
         kept,
         pivots,
         unpermute(index(order) < rank, order),
         unpermute(inverse, order),
-        dependencies * rows,
+        dependencies,
     )
 
 
 def _outline(c: Array, units: Array) -> Eliminated:
     (p, n), q = c.shape, min(c.shape)
     kept, basic = jnp.zeros(q, bool), jnp.zeros(n, bool)
-    return Eliminated(c[:q], zeros(q, p, c), kept, units[:q], basic, c[:q].T, eye(p, p, c))
+    s, t = units[:q, None], zeros(q, p, c)
+    return Eliminated(c[:q], s, t, kept, units[:q], basic, c[:q].T, eye(p, p, c))
 
 
 def eliminate(c: Array, units: Array) -> Eliminated:

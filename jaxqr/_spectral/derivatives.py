@@ -201,7 +201,7 @@ def schur_jvp(
     p, values = blocks.Pair.along_diagonal(t), blocks.eigenvalues(t)
     noise, across = _eigenvalue_noise(scaled(args[0], -e), t, z), jnp.bool(False)
     if count is not None:
-        noise *= eps(t) ** (-1 / 3) / 4
+        noise /= 64 * eps(t) ** 0.5
         across = (index(t, 0) >= count) & (index(t, 1) < count)
 
     def near(others: Array) -> Array:

@@ -89,6 +89,23 @@ def test_the_units_of_columns_and_constraints_do_not_matter(rng):
     assert_close(x * columns, fit(a, b, c, d)[0], 1e-4)
 
 
+def test_any_scale(rng):
+    a, b, c, d = problems(rng, 1, 9, 5, 2)
+    a, b, c, d = (y + np.sign(y) for y in (a, b, c, d))  # so that every entry stays normal
+    scales = [(p, q, r) for p in (-37, -18, 0, 37) for q in (-37, 0, 18, 37) for r in (-30, 0, 30)]
+    scales = [(p, q, r) for p, q, r in scales if max(abs(p + r), abs(q + r)) <= 37]
+    of_a, of_c, of_x = 10.0 ** np.resize(scales, (64, 3)).T[..., None]
+    system = a * of_a[..., None], b * of_a * of_x, c * of_c[..., None], d * of_c * of_x
+    x = fit(*map(np.float32, system))[0]
+    assert_close(x / of_x, np.tile(gglse(a[0], b[0], c[0], d[0]), (64, 1)), 1e-5)
+
+
+@pytest.mark.wide
+def test_no_data_at_all():
+    found = jaxqr.lstsq(np.zeros((0, 2)), [], weights=[], constraints=([[1.0, 1.0]], [4.0]))
+    assert_close(tuple(found), (np.array([2.0, 2.0]), 0.0, 1))
+
+
 def test_variables_that_the_data_hardly_see(rng):
     a, b, c, d = problems(rng, 64, 9, 5, 2, "float32")
     a[:32, :, 1] *= 1e-10

@@ -93,6 +93,13 @@ def test_matches_scipy(rng, shape):
 
 
 @pytest.mark.wide
+def test_small_amounts_of_many_columns_are_found_in_float32(rng):
+    a = abs(dense(rng, (400, 200), "float32"))
+    b = np.float32(a @ np.maximum(dense(rng, (200,)), 0) + dense(rng, (400,)) / 10)
+    assert_close(jaxqr.nnls(a, b).x, scipy.optimize.nnls(a, b)[0], 1e-4)
+
+
+@pytest.mark.wide
 def test_a_wide_dictionary_of_exponentials(rng):
     a = np.exp(-np.linspace(0, 5, 60)[:, None] * np.geomspace(0.05, 50, 200))
     b = a[:, [60, 130]] @ rng.random((2, 6)) + np.geomspace(1e-12, 1e-2, 6) * dense(rng, (60, 6))

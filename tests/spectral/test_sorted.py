@@ -124,7 +124,7 @@ def test_the_leading_subspace_where_eigenvalues_repeat(rng, output, order):
     assert_close(ours(repeated), theirs(repeated), 1e-10)
     for size in np.geomspace(1e-16, 1e-3, 14) if order == 1 else ():
         nearly = repeated + size * dense(rng, repeated.shape)
-        assert_close(ours(nearly), theirs(nearly), 1e-5)
+        assert_close(ours(nearly), theirs(nearly), 1e-6)
 
 
 def test_errors():
