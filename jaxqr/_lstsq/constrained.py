@@ -90,9 +90,8 @@ def _agree(found: Eliminated, c: Array, d: Array, x: Array) -> Array:
 def _misfit(p: Problem, x: Array) -> Array:
     p = p.present()
     r = p.residual(x)
-    if p.weights is not None and len(
-        r
-    ):  # the rounding error of a heavy row would outweigh the light ones
+    if p.weights is not None and len(r) > 0:
+        # The rounding error of a heavy row would outweigh the light ones.
         heavy = p.weights * eps(r) > p.extreme_weights()[1]
         terms = magnitude(p.b) + matmul(magnitude(p.a), magnitude(x))
         r = jnp.where(heavy[:, None] & (magnitude(r) <= CANCELLED * eps(r) * terms), 0, r)
