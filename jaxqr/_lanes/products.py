@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored, stored_unless_tiny
-from jaxqr._lanes.indexing import steps, window
+from jaxqr._lanes.indexing import index, steps, window, zeros
 from jaxqr._lanes.primitives import lowering
 from jaxqr._lanes.sums import combined, sum_of_products
 from jaxqr._lanes.thresholds import is_small, is_tall, written_out
@@ -146,6 +146,21 @@ def inner(a: Array, b: Array) -> Array:
 def outer(a: Array, b: Array) -> Array:
     """A Bᴴ."""
     return _contract(a, b.conj(), 1, 1)
+
+
+def long_outer(a: Array, b: Array) -> Array:
+    """A Bᴴ for reflectors B, accurate even if they are long and their entries alike."""
+    m = a.shape[1]
+    size = thresholds.terms_per_product(m, len(b))
+    if size >= m:
+        return outer(a, b)
+
+    def add(total: Array, first: Array) -> tuple[Array, None]:
+        start = jnp.minimum(first, m - size)  # the last part overlaps the one before
+        x, y = (window(z, start, size, 1) for z in (a, b))
+        return total + outer(x, jnp.where(index(y, 1) >= first - start, y, 0)), None
+
+    return lax.scan(add, zeros(len(a), len(b), a), steps(-(-m // size)) * size)[0]
 
 
 @functools.partial(jax.jit, inline=True)

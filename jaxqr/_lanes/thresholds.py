@@ -169,6 +169,19 @@ def is_narrow_product(rows: int, terms: int, columns: int) -> bool:
     return min(terms, columns) > 1 and max(terms, columns) < FOLD and is_tall(rows, terms)
 
 
+def terms_per_product(terms: int, reflectors: int) -> int:
+    """How much of a long sum over the entries of a block of reflectors to leave to one product.
+
+    The old compiler's library may add 2048 terms in turn, and loses 250 eps if they are equal. The
+    new one stops at `SUMMED_ROWS`. A block wider than a panel piles up these errors.
+    """
+    is_panel = reflectors <= 2 * PANEL
+    if is_panel and NEW_CPU_COMPILER:
+        return terms
+    parts = math.ceil(terms / (SUMMED_ROWS if is_panel else SUMMED_ROWS // 4))
+    return math.ceil(terms / max(parts, 1) / CACHE_LINE) * CACHE_LINE
+
+
 def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
     """Whether a sum of this many terms is faster as explicit additions."""
     return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)

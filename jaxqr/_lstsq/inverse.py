@@ -123,9 +123,9 @@ class WholeInverse(NamedTuple):
     def residual(self, x: Array) -> Array:
         """b − A x is mostly rounding error here: correct it by Aᴴ W r = ridge·x."""
         p = self.problem
-        r = p.residual(x)
+        r, roots = p.residual(x), p.whiten(jnp.ones_like(p.b.real))
         excess = inner(self.z, p.correlate(r) - p.penalty(x))
-        return r - excess / nonzero(p.whiten(jnp.ones_like(r.real)))
+        return r - jnp.where(roots == 0, 0, excess / nonzero(roots))
 
     def dual(self, x: Array) -> Array:
         return self.solve_adjoint(x)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, take, with_diagonal
-from jaxqr._lanes.products import matmul, matvec, outer
+from jaxqr._lanes.products import long_outer, matmul, matvec, outer
 from jaxqr._lanes.scaling import divide, nonzero, norm
 from jaxqr._lanes.sums import pick
 from jaxqr._lanes.triangular import invert_triangular
@@ -50,12 +50,12 @@ def reflect(h: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
 
 def wy_triangle(hs: Reflector) -> Array:
     """The upper triangle T with H₁ H₂ ⋯ = I − V T Vᴴ, from T⁻¹ + T⁻ᴴ = VᴴV."""
-    return invert_triangular(with_diagonal(outer(hs.v, hs.v).conj(), 1 / hs.tau))
+    return invert_triangular(with_diagonal(long_outer(hs.v, hs.v).conj(), 1 / hs.tau))
 
 
 def reflect_block(hs: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
     """H₁ H₂ ⋯, or its adjoint, applied to each of ``columns`` by matrix products."""
     t = wy_triangle(hs)
-    overlaps = outer(columns, hs.v)
+    overlaps = long_outer(columns, hs.v)
     weights = matmul(overlaps, t.conj()) if adjoint else outer(overlaps, t.conj())
     return columns - matmul(weights, hs.v)

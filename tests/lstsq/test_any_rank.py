@@ -168,3 +168,11 @@ def test_repeated_constant_columns(rng, shape):
     a = dense(rng, (40, *shape), "float32")
     a[..., [0, -1]] = dense(rng, (40, 1, 2), "float32")
     assert (np.asarray(jaxqr.lstsq(a, a[..., :1]).rank) == shape[1] - 1).all()
+
+
+@pytest.mark.wide
+def test_indicator_columns_that_add_up_to_the_intercept(rng):
+    a = dense(rng, (20, 2000, 70), "float32")
+    a[..., 0] = np.arange(2000) < rng.integers(1, 2000, (20, 1))
+    a[..., 1], a[..., -1] = 1 - a[..., 0], 1
+    assert (np.asarray(jaxqr.lstsq(a, a[..., :1]).rank) == 69).all()

@@ -1,0 +1,22 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxqr._lanes.products import long_outer
+from tests.support.differences import assert_close
+from tests.support.matrices import dense, eps
+
+
+@pytest.mark.parametrize(("reflectors", "length"), [(3, 0), (3, 513), (70, 129), (70, 1021)])
+def test_the_parts_of_a_long_product_hold_each_term_once(rng, reflectors, length):
+    a, b = (dense(rng, (rows, length), "complex128") for rows in (5, reflectors))
+    assert_close(jax.jit(long_outer)(a, b), a @ b.conj().T)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("reflectors", "limit"), [(32, 72), (100, 24)])
+def test_a_long_product_of_equal_terms(rng, dtype, reflectors, limit):
+    """Added in turn, k equal terms lose up to k/8 eps: here 500, in parts 64 or 16."""
+    u, w = dense(rng, (51, 1), dtype), dense(rng, (reflectors, 1), dtype)
+    product = np.asarray(jax.jit(long_outer)(u.repeat(4096, 1), w.repeat(4096, 1)))
+    assert abs(product / (4096 * u * w.T) - 1).max() < limit * eps(dtype)
