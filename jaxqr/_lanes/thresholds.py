@@ -173,7 +173,7 @@ def terms_per_product(terms: int, reflectors: int) -> int:
     """How much of a long sum over the entries of a block of reflectors to leave to one product.
 
     The old compiler's library may add 2048 terms in turn, and loses 250 eps if they are equal. The
-    new one stops at `SUMMED_ROWS`. A block wider than a panel piles up these errors.
+    new one was not seen to pass 512. A block wider than a panel piles up these errors.
     """
     is_panel = reflectors <= 2 * PANEL
     if is_panel and NEW_CPU_COMPILER:

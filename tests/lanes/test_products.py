@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxqr._lanes import thresholds
 from jaxqr._lanes.products import long_outer
 from tests.support.differences import assert_close
 from tests.support.matrices import dense, eps
@@ -15,8 +16,9 @@ def test_the_parts_of_a_long_product_hold_each_term_once(rng, reflectors, length
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("reflectors", "limit"), [(32, 72), (100, 24)])
-def test_a_long_product_of_equal_terms(rng, dtype, reflectors, limit):
+def test_a_long_product_of_equal_terms(rng, monkeypatch, dtype, reflectors, limit):
     """Added in turn, k equal terms lose up to k/8 eps: here 500, in parts 64 or 16."""
+    monkeypatch.setattr(thresholds, "NEW_CPU_COMPILER", False)  # so that panels are split too
     u, w = dense(rng, (51, 1), dtype), dense(rng, (reflectors, 1), dtype)
     product = np.asarray(jax.jit(long_outer)(u.repeat(4096, 1), w.repeat(4096, 1)))
     assert abs(product / (4096 * u * w.T) - 1).max() < limit * eps(dtype)
