@@ -89,6 +89,9 @@ PANELS_BEFORE_DOUBLING = 48
 # Products are a tenth faster if the length of a column is a multiple of this.
 CACHE_LINE = 16
 
+# Long columns may be kept in up to this many parts, each of which has to be compiled.
+PARTS = 3
+
 # A large two-sided or pivoted reduction saves up this many changes, which each step must read.
 DELAYED_CHANGES = 48
 

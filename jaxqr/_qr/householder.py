@@ -50,6 +50,13 @@ def _aligned(columns: Array) -> Array:
     return pad(columns, 0, thresholds.alignment(*columns.shape[:2]), 1)
 
 
+def _in_parts(columns: Array, width: int) -> list[Array]:
+    """Cut up before a loop over panels, which spares `long_outer` a copy in each step."""
+    m = columns.shape[1]
+    size = thresholds.terms_per_product(m, width)
+    return jnp.split(columns, list(range(size, m, size)) if m <= thresholds.PARTS * size else [], 1)
+
+
 def _factor_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array, Reflector]:
     """Fold the first ``count`` columns onto a diagonal that starts in row ``first``."""
 
@@ -64,12 +71,13 @@ def _factor_panels(columns: Array, count: int, width: int) -> tuple[Array, Refle
     if width == 1:
         return _factor_columns(columns, count)
 
-    def step(columns: Array, first: Array) -> tuple[Array, Reflector]:
-        _, hs = _factor_columns(window(columns, first, width), width, first)
-        return reflect_block(hs, columns, adjoint=True), hs
+    def step(parts: list[Array], first: Array) -> tuple[list[Array], Reflector]:
+        panel = jnp.concatenate([window(part, first, width) for part in parts], 1)
+        _, hs = _factor_columns(panel, width, first)
+        return reflect_block(hs, parts, adjoint=True), hs
 
-    columns, hs = lax.scan(step, columns, steps(count // width) * width)
-    return columns, jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), hs)
+    parts, hs = lax.scan(step, _in_parts(columns, width), steps(count // width) * width)
+    return jnp.concatenate(parts, 1), jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), hs)
 
 
 def triangularize(a: Array, count: int, staged: bool = True) -> tuple[Reflector, Array]:
@@ -93,10 +101,12 @@ def upper_rows(hs: Reflector, columns: Array) -> Array:
 
 
 def _multiply_panels(hs: Reflector, columns: Array, width: int) -> Array:
-    apply = reflect_block if width > 1 else reflect
-    if width > 1:
-        hs = Reflector(*(x.reshape(-1, width, *x.shape[1:]) for x in hs))
-    return lax.scan(lambda c, h: (apply(h, c), None), columns, hs, reverse=True)[0]
+    if width == 1:
+        return lax.scan(lambda c, h: (reflect(h, c), None), columns, hs, reverse=True)[0]
+    hs = Reflector(*(x.reshape(-1, width, *x.shape[1:]) for x in hs))
+    parts = _in_parts(columns, width)
+    parts, _ = lax.scan(lambda c, h: (reflect_block(h, c), None), parts, hs, reverse=True)
+    return jnp.concatenate(parts, 1)
 
 
 def _multiply_columns(hs: Reflector, columns: Array) -> Array:

@@ -7,13 +7,13 @@ reflector combines lie together in memory.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, take, with_diagonal
 from jaxqr._lanes.products import long_outer, matmul, matvec, outer
 from jaxqr._lanes.scaling import divide, nonzero, norm
-from jaxqr._lanes.sums import pick
+from jaxqr._lanes.sums import combined, pick
 from jaxqr._lanes.triangular import invert_triangular
 
 
@@ -53,9 +53,9 @@ def wy_triangle(hs: Reflector) -> Array:
     return invert_triangular(with_diagonal(long_outer(hs.v, hs.v).conj(), 1 / hs.tau))
 
 
-def reflect_block(hs: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
-    """H₁ H₂ ⋯, or its adjoint, applied to each of ``columns`` by matrix products."""
-    t = wy_triangle(hs)
-    overlaps = long_outer(columns, hs.v)
+def reflect_block(hs: Reflector, parts: list[Array], *, adjoint: bool = False) -> list[Array]:
+    """H₁ H₂ ⋯, or its adjoint, applied by matrix products to columns that are cut into parts."""
+    t, vs = wy_triangle(hs), lax.split(hs.v, [part.shape[1] for part in parts], 1)
+    overlaps = combined([long_outer(part, v) for part, v in zip(parts, vs, strict=True)])
     weights = matmul(overlaps, t.conj()) if adjoint else outer(overlaps, t.conj())
-    return columns - matmul(weights, hs.v)
+    return [part - matmul(weights, v) for part, v in zip(parts, vs, strict=True)]
