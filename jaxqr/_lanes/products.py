@@ -28,17 +28,21 @@ def dot(a: Array, b: Array) -> Array:
     return _dot(a, b, a.ndim - 1, 0, ())
 
 
+def _terms(a: Array, first: Array, size: int, axis: int = 0) -> Array:
+    """``size`` terms of a sum, from ``first``. If fewer are left, zeros go before them."""
+    start = jnp.minimum(first, a.shape[axis] - size)
+    part = window(a, start, size, axis)
+    return jnp.where(index(part, axis) >= first - start, part, 0)
+
+
 def _sum_over_blocks(a: Array, b: Array) -> Array:
-    """Aᵀ B for tall matrices, a cacheful of blocks at a time. The last overlaps the one before."""
+    """Aᵀ B for tall matrices, a cacheful of blocks at a time."""
     m, size = len(a), thresholds.SUMMED_ROWS
     count = max(-(-max(a.size, b.size) // thresholds.SUMMED_ENTRIES), 2)
     rows = -(-m // (count * size)) * size
 
     def part(first: Array) -> Array:
-        start = jnp.minimum(first, m - rows)
-        new = steps(rows)[:, None] >= first - start
-        x, y = (jnp.where(new, window(z, start, rows), 0) for z in (a, b))
-        x, y = (z.reshape(-1, size, z.shape[1]) for z in (x, y))
+        x, y = (_terms(z, first, rows).reshape(-1, size, z.shape[1]) for z in (a, b))
         return _dot(x, y, 1, 1, (0,)).sum(0)
 
     return lax.map(part, steps(count) * rows).sum(0)
@@ -156,9 +160,7 @@ def long_outer(a: Array, b: Array) -> Array:
         return outer(a, b)
 
     def add(total: Array, first: Array) -> tuple[Array, None]:
-        start = jnp.minimum(first, m - size)  # the last part overlaps the one before
-        x, y = (window(z, start, size, 1) for z in (a, b))
-        return total + outer(x, jnp.where(index(y, 1) >= first - start, y, 0)), None
+        return total + outer(_terms(a, first, size, 1), _terms(b, first, size, 1)), None
 
     return lax.scan(add, zeros(len(a), len(b), a), steps(-(-m // size)) * size)[0]
 
