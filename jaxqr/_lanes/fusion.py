@@ -46,6 +46,19 @@ def stored_unless_tiny(x: Array) -> Array:
     return x if x.size < thresholds.WORTH_STORING else stored(x)
 
 
+def after(earlier: Array, x: Array) -> Array:
+    """``x``, which if it is large has to wait for ``earlier``.
+
+    XLA starts all that it can at once, and then has to keep all of it in memory.
+    """
+    if x.ndim > 2 or x.size <= thresholds.CHEAP_TO_COPY:
+        return x
+    first = lax.stop_gradient(earlier).ravel()[0].real
+    never = first < first if jnp.issubdtype(first.dtype, jnp.floating) else first == first + 1
+    return jnp.where(never, 0, x)
+
+
+@jax.custom_jvp
 def in_memory_order(arrays: list[Array]) -> list[Array]:
     """The same arrays, really stored with their last axis innermost.
 
@@ -58,3 +71,6 @@ def in_memory_order(arrays: list[Array]) -> list[Array]:
         lambda state: jax.tree.map(lax.optimization_barrier, state),
         (never, arrays),
     )[1]
+
+
+in_memory_order.defjvp(lambda primals, tangents: (in_memory_order(*primals), tangents[0]))

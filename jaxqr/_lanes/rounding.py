@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes.fusion import after
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, magnitude, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
@@ -24,7 +25,8 @@ def uncertainty(a: Array, left: Array, right: Array, image: Array, shards: Shard
     e = exponent(shards.max(largest(column_sizes(a))))
     a = scaled(a, -e)
     made = total(left.conj() * (matmul(a, right) - scaled(image, -e)), core=2)
-    given = total(magnitude(left) * jnp.sqrt(matmul(squared(a), squared(right))), core=2)
+    squares = matmul(after(made, squared(a)), after(made, squared(right)))
+    given = total(magnitude(left) * jnp.sqrt(squares), core=2)
     return scaled(2 * magnitude(shards.sum(made)) + _INPUT_ERROR * eps(a) * shards.sum(given), e)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
+from jaxqr._lanes.fusion import after
 from jaxqr._lanes.indexing import zeros
 from jaxqr._lanes.scaling import ldexp, scaled
 from jaxqr._lanes.thresholds import tries_gram_matrix
@@ -79,6 +80,7 @@ def in_units(exponents: Exponents, given: Problem) -> Problem:
 
 def restored(given: Problem, found: Fit, scale_a: bool) -> tuple[Exponents, Problem, Array, Array]:
     """The scaled problem that a fit solves, with x and Z in its units."""
+    given = given._replace(a=after(found.rank, given.a)) if scale_a else given
     exponents = Exponents.of(given, scale_a)[0]
     z = found.z
     if exponents.a is not None:

@@ -17,30 +17,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repair
+from jaxqr._lanes.fusion import after, in_memory_order
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import uncertainty
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared, squared_lengths
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.triangular import invert_triangular
+from jaxqr._lanes.thresholds import is_large
+from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._qr.rank import with_unit_columns
 from jaxqr._transform.rules import Rule
 
 
 class Triangle(NamedTuple):
-    """R with its columns divided by 2ᵉ, and which of its leading columns are surely independent."""
+    """R, the exponents of its columns, and which of the leading ones are surely independent."""
 
-    r: Array
+    unscaled: Array
     e: Array
     independent: Array
+
+    @property
+    def r(self) -> Array:
+        return scaled(self.unscaled, -self.e)
 
     @classmethod
     def of(cls, r: Array) -> "Triangle":
         k = min(r.shape[:2])
         e = exponent(column_sizes(lax.stop_gradient(r)))
-        r = scaled(r, -e)
-        noise = 4 * max(k, 2) * eps(r)
-        dependent = squared(diagonal(r)) <= noise**2 * squared_lengths(r[:, :k])
+        unit, noise = scaled(r, -e), 4 * max(k, 2) * eps(r)
+        dependent = squared(diagonal(unit)) <= noise**2 * squared_lengths(unit[:, :k])
         return cls(r, e, ~dependent)
 
     def checked(self, a: Array, q: Array, shards: Shards) -> "Triangle":
@@ -49,18 +55,21 @@ class Triangle(NamedTuple):
 
         def resolved() -> Array:
             fixed = lax.stop_gradient(self)
-            z = eye(k, k, q) - matmul(fixed.inverse(), fixed.r[:, :k])  # A zⱼ = Rⱼⱼ qⱼ
-            noise = uncertainty(scaled(a[:, :k], -self.e[:k]), q, z, q * pivots, shards)
+            z = eye(k, k, q) - fixed.solve(fixed.r[:, :k])  # A zⱼ = Rⱼⱼ qⱼ
+            noise = uncertainty(after(z, scaled(a[:, :k], -self.e[:k])), q, z, q * pivots, shards)
             return self.independent | (pivots > 2 * noise)
 
         doubtful = largest(~self.independent & (pivots > 0))
         return self._replace(independent=repair(doubtful, resolved, self.independent))
 
+    def solve(self, b: Array) -> Array:
+        """R₁⁻¹ B on the independent columns of R, and zero on the others."""
+        regular = with_unit_columns(self.r[: len(b), : len(b)], ~self.independent)
+        return jnp.where(self.independent[:, None], solve_triangular(regular, b), 0)
+
     def inverse(self) -> Array:
-        """R₁⁻¹ on the independent columns, and zero on the others."""
         k = len(self.independent)
-        regular = jnp.where(self.independent, self.r[:k, :k], eye(k, k, self.r))
-        return jnp.where(self.independent[:, None], invert_triangular(regular), 0)
+        return self.solve(eye(k, k, self.unscaled))
 
     def restrict(self, x: Array) -> Array:
         """``x`` without the entries that a tangent of R cannot have."""
@@ -93,13 +102,16 @@ def qr_vjp(
     a: Array, q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOLE
 ) -> Array:
     """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
+    if is_large(*r.shape[:2]):  # else XLA keeps each in several layouts
+        q, r = in_memory_order([q, r])
     triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
-    overlap = shards.sum(inner(q, q_bar))
+    overlap = shards.sum(inner(q, after(r_bar, q_bar)))
     omega_bar = overlap - outer(r_bar, r)
     c_bar = tril(omega_bar - adjoint(omega_bar), -1) + _imaginary_diagonal(omega_bar) - overlap
-    through_b = pad(outer(q_bar + matmul(q, c_bar), triangle.inverse()), 0, n - k, 1)
-    return matmul(q, r_bar) + scaled(through_b, -triangle.e)
+    b_bar = q_bar + matmul(q, c_bar)
+    through_b = pad(outer(b_bar, triangle.solve(after(b_bar, eye(k, k, r)))), 0, n - k, 1)
+    return matmul(q, after(through_b, r_bar)) + scaled(through_b, -triangle.e)
 
 
 def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array, Array]:
