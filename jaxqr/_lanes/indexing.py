@@ -54,7 +54,7 @@ def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, count: i
 
 def ranges(length: int, count: int, width: int = 1) -> list[tuple[int, int]]:
     """``range(length)`` cut into about ``count`` parts, at multiples of ``width``."""
-    edges = {length // width * i // count * width for i in range(count + 1)}
+    edges = {-(-length // width) * i // count * width for i in range(count)}
     return list(itertools.pairwise(sorted(edges | {length})))
 
 

@@ -207,8 +207,11 @@ def tries_gram_matrix(m: int, n: int) -> bool:
     return is_tall(m, n) or (m > LARGE_SIDE and n > GRAM_COLUMNS and m >= GRAM_RATIO * n)
 
 
-def panel_width(columns: int) -> int:
-    return PANEL if columns < PANELS_BEFORE_DOUBLING * PANEL else 2 * PANEL
+def panel_width(count: int, is_complex: bool, factored: bool = False) -> int:
+    """For so many reflectors, spread evenly. Those that are ``factored`` already gain from more."""
+    doubled = count * (4 if factored else 1) >= PANELS_BEFORE_DOUBLING * PANEL and not is_complex
+    panels, unit = math.ceil(count / (PANEL << doubled)), max(PANEL // 4, 1)
+    return min(math.ceil(count / panels / unit) * unit, count)
 
 
 def alignment(columns: int, length: int) -> int:

@@ -18,8 +18,8 @@ from jaxqr._lanes.scaling import at_safe_scale, column_sizes, safe_exponents, sc
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr import derivatives
 from jaxqr._qr.householder import signs, triangularize
+from jaxqr._qr.panels import wy_triangle
 from jaxqr._qr.rank import unit_independence
-from jaxqr._qr.reflectors import wy_triangle
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
 
@@ -30,7 +30,8 @@ def _factor(a: Array) -> tuple[Array, ...]:
     sign = signs(hs.beta)
     r = triu(sign[:, None] * r)
     return nan_unless(
-        finite, (scaled(r, e), transpose(hs.v), wy_triangle(hs), sign, unit_independence(r))
+        finite,
+        (scaled(r, e), transpose(hs.v), wy_triangle(hs.v, hs.tau), sign, unit_independence(r)),
     )
 
 

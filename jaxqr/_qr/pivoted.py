@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import stored
@@ -33,7 +33,7 @@ from jaxqr._lanes.thresholds import (
     reduction_stages,
 )
 from jaxqr._lanes.updates import Matrix, reduce_in_steps
-from jaxqr._qr.householder import upper_rows, with_q
+from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
 Merit = Callable[[Array, Array], Array]
@@ -76,7 +76,7 @@ def _by_swaps(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflect
 
 
 def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> tuple[Any, Array, Array]:
-    """The reflectors, the columns, and their new order. None moves, so changes can be delayed.
+    """The reflectors, the columns, and the step that took each. None moves, so changes can wait.
 
     A step needs only the pivot column and its row of R, by which it updates the norms
     (Quintana-Ortí, Sun and Bischof, 1998).
@@ -98,7 +98,7 @@ def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> tuple[A
     unknown = jnp.zeros(n, columns.real.dtype)  # so the first step finds the norms stale
     start = unknown, unknown + 1, jnp.full(n, count, jnp.int32)
     columns, (_, _, place), hs = reduce_in_steps(step, columns, count, 1, start)
-    return hs, columns, jnp.append(jnp.argsort(place).astype(jnp.int32), steps(len(columns))[n:])
+    return hs, columns, jnp.pad(place, (0, len(columns) - n), constant_values=count)
 
 
 def _in_stages(
@@ -107,9 +107,13 @@ def _in_stages(
     """For one large matrix. After each stage the columns are sorted, and the rest goes on alone."""
     order, r, parts = steps(n), jnp.zeros((0, len(columns)), columns.dtype), []
     for first, last in ranges(count, stages):
-        hs, columns, moves = _in_place(columns, order[first:], last - first, merit)
+        hs, columns, place = _in_place(columns, order[first:], last - first, merit)
+        place, moves = lax.sort_key_val(place, steps(len(place)))
         columns, moves = permute(columns, moves), jnp.append(steps(first), first + moves)
-        r = jnp.concatenate([permute(r, moves, 1), pad(upper_rows(hs, columns), first, 0, 1)])
+        rows = transpose(columns[:, : last - first])
+        pivots = jnp.where(index(rows) == place, hs.beta[:, None], 0)
+        rows = jnp.where(index(rows) < place, rows, pivots)
+        r = jnp.concatenate([permute(r, moves, 1), pad(rows, first, 0, 1)])
         order, columns = order[moves[:n]], columns[last - first :, last - first :]
         parts.append(hs._replace(v=pad(hs.v, first, 0, 1)))
     return joined(parts), r, order
@@ -131,4 +135,4 @@ def triangularize_pivoted(
 def pivoted_qr(a: Array, merit: Merit = _norm) -> tuple[Array, Array, Array]:
     """The reduced Q and R of ``a[:, order]``, and the order."""
     reduce = functools.partial(triangularize_pivoted, n=a.shape[1], merit=merit, staged=True)
-    return with_q(reduce, a, staged=False)
+    return with_q(reduce, a, reduction_stages(min(a.shape[:2])))

@@ -1,4 +1,4 @@
-"""Householder reflectors H = I − τ v vᴴ, singly and in compact WY blocks.
+"""Householder reflectors H = I − τ v vᴴ, one at a time.
 
 They act on matrices stored column by column, ``columns = transpose(a)``, so that the entries a
 reflector combines lie together in memory.
@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import Index, index, take, with_diagonal
-from jaxqr._lanes.products import long_outer, matmul, matvec, outer
+from jaxqr._lanes.indexing import Index, index, scan, take
+from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import divide, nonzero, norm
-from jaxqr._lanes.sums import combined, pick
-from jaxqr._lanes.triangular import invert_triangular
+from jaxqr._lanes.sums import pick
 
 
 class Reflector(NamedTuple):
@@ -48,14 +47,16 @@ def reflect(h: Reflector, columns: Array, *, adjoint: bool = False) -> Array:
     return columns - matvec(columns, h.v.conj())[:, None] * (tau * h.v)
 
 
-def wy_triangle(hs: Reflector) -> Array:
-    """The upper triangle T with H₁ H₂ ⋯ = I − V T Vᴴ, from T⁻¹ + T⁻ᴴ = VᴴV."""
-    return invert_triangular(with_diagonal(long_outer(hs.v, hs.v).conj(), 1 / hs.tau))
+def fold_columns(columns: Array, count: int, first: Index = 0) -> tuple[Array, Reflector]:
+    """Fold the first ``count`` columns onto a diagonal that starts in row ``first``."""
+
+    def step(columns: Array, j: Index) -> tuple[Array, Reflector]:
+        h = reflector(pick(columns, j), first + j)
+        return stored(reflect(h, columns, adjoint=True)), h
+
+    return scan(step, columns, count)
 
 
-def reflect_block(hs: Reflector, parts: list[Array], *, adjoint: bool = False) -> list[Array]:
-    """H₁ H₂ ⋯, or its adjoint, applied by matrix products to columns that are cut into parts."""
-    t, vs = wy_triangle(hs), lax.split(hs.v, [part.shape[1] for part in parts], 1)
-    overlaps = combined([long_outer(part, v) for part, v in zip(parts, vs, strict=True)])
-    weights = matmul(overlaps, t.conj()) if adjoint else outer(overlaps, t.conj())
-    return [part - matmul(weights, v) for part, v in zip(parts, vs, strict=True)]
+def multiply_columns(hs: Reflector, columns: Array) -> Array:
+    """H₁ H₂ ⋯ applied to ``columns``."""
+    return lax.scan(lambda c, h: (reflect(h, c), None), columns, hs, reverse=True)[0]
