@@ -22,6 +22,10 @@ from jaxqr._lanes.sums import pick
 class Immediate(NamedTuple):
     value: Array
 
+    @property
+    def has_room(self) -> bool:
+        return True
+
     def row(self, i: Array) -> Array:
         return pick(self.value, i)
 
@@ -53,6 +57,10 @@ class Delayed(NamedTuple):
     def value(self) -> Array:
         return self.base - inner(self.u.conj(), self.w)
 
+    @property
+    def has_room(self) -> Array:
+        return self.used < len(self.u)
+
     def row(self, i: Array) -> Array:
         return take(self.base, i) - dot(take(self.u, i, 1), self.w)
 
@@ -74,30 +82,41 @@ class Delayed(NamedTuple):
 
 
 Matrix = Immediate | Delayed
-Step = Callable[[tuple[Matrix, Any], Array], tuple[tuple[Matrix, Any], Any]]
+Step = Callable[[Matrix, Array], tuple[Matrix, Any]]
 
 
-def reduce_in_steps(
-    step: Step, a: Array, count: int, changes: int, state: Any = None
-) -> tuple[Array, Any, Any]:
-    """A after ``count`` steps that each make so many ``changes``; the state; and their outputs.
+def _panel_steps(count: int, changes: int) -> int:
+    """So many steps, spread evenly over as few panels as will hold them."""
+    return -(-count // -(-count * changes // thresholds.DELAYED_CHANGES))
 
-    The last panel may run past ``count``. Those changes and outputs are dropped, but not the state.
+
+def _delays(a: Array) -> bool:
+    return a.ndim == 2 and thresholds.delays_changes(*a.shape)
+
+
+def changeable(a: Array, count: int, changes: int) -> Matrix:
+    """A at the start of a panel, in a reduction of ``count`` steps of so many ``changes``."""
+    if not _delays(a):
+        return Immediate(a)
+    u, w = (zeros(changes * _panel_steps(count, changes), size, a) for size in a.shape)
+    return Delayed(a, u, w, jnp.int32(0))
+
+
+def reduce_in_steps(step: Step, a: Array, count: int) -> tuple[Array, Any]:
+    """A after ``count`` steps that each change it from both sides, and their outputs.
+
+    The last panel may run past ``count``. Those changes and outputs are dropped.
     """
-    if a.ndim > 2 or not thresholds.delays_changes(*a.shape):
-        start: tuple[Matrix, Any] = Immediate(a), state
-        (matrix, state), outputs = lax.scan(step, start, steps(count))
-        return matrix.value, state, outputs
-    panels = -(-count * changes // thresholds.DELAYED_CHANGES)
-    width = -(-count // panels)
+    if not _delays(a):
+        matrix, outputs = lax.scan(step, changeable(a, count, 2), steps(count))
+        return matrix.value, outputs
 
-    def panel(carry: tuple[Array, Any], indices: Array) -> tuple[tuple[Array, Any], Any]:
-        u, w = (zeros(changes * width, size, a) for size in a.shape)
-        start: tuple[Matrix, Any] = Delayed(carry[0], u, w, jnp.int32(0)), carry[1]
-        (matrix, state), outputs = lax.scan(step, start, indices)
+    def panel(a: Array, indices: Array) -> tuple[Array, Any]:
+        matrix, outputs = lax.scan(step, changeable(a, count, 2), indices)
         assert isinstance(matrix, Delayed)
-        wanted = jnp.repeat(indices < count, changes)[:, None]
-        return (matrix._replace(u=jnp.where(wanted, matrix.u, 0)).value, state), outputs
+        wanted = jnp.repeat(indices < count, 2)[:, None]
+        return matrix._replace(u=jnp.where(wanted, matrix.u, 0)).value, outputs
 
-    (a, state), outputs = lax.scan(panel, (a, state), steps(panels * width).reshape(panels, width))
-    return a, state, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)
+    width = _panel_steps(count, 2)
+    a, outputs = lax.scan(panel, a, steps(count + -count % width).reshape(-1, width))
+    return a, jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:count], outputs)

@@ -2,29 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
     index,
     joined,
     pad,
+    put,
     ranges,
     scan,
     steps,
     take,
     transpose,
     triu,
+    zeros,
 )
 from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
-from jaxqr._lanes.sums import argmax, pick
+from jaxqr._lanes.sums import argmax, every, pick
 from jaxqr._lanes.thresholds import (
     CHEAP_TO_COPY,
     UNROLLED_STEPS,
@@ -32,7 +33,7 @@ from jaxqr._lanes.thresholds import (
     is_tall,
     reduction_stages,
 )
-from jaxqr._lanes.updates import Matrix, reduce_in_steps
+from jaxqr._lanes.updates import changeable
 from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
 
@@ -75,30 +76,50 @@ def _by_swaps(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflect
     return hs, triu(transpose(columns[:, :count])), order
 
 
-def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> tuple[Any, Array, Array]:
-    """The reflectors, the columns, and the step that took each. None moves, so changes can wait.
+class _Progress(NamedTuple):
+    """After j steps. ``place`` is the step that took each column, or else the number of steps."""
 
-    A step needs only the pivot column and its row of R, by which it updates the norms
-    (Quintana-Ortí, Sun and Bischof, 1998).
+    j: Array
+    columns: Any
+    place: Array
+    hs: Reflector
+
+
+def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> _Progress:
+    """No column moves, so changes can be delayed.
+
+    A step needs only the pivot column and its row of R, by which it updates the norms. A panel
+    starts from exact norms, and ends early if one goes stale (Quintana-Ortí, Sun and Bischof,
+    1998).
     """
     n = len(order)
 
-    def step(state: tuple[Matrix, Any], j: Array) -> tuple[tuple[Matrix, Any], Reflector]:
-        columns, (norms, exact, place) = state
-        stale = ((place == count) & (norms * _MAX_SHRINKAGE < exact)).any()
-        kept = norms, exact
-        norms, exact = repair(stale, lambda: (_norms_from(j, columns.value[:n]),) * 2, kept)
+    def step(state: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        (j, columns, place, hs), norms = state
         best = argmax(jnp.where(place == count, merit(norms, order), -1))
-        place = jnp.where((steps(n) == best) & (j < count), j, place)
         h = reflector(columns.row(best), j)
-        changed = columns.minus((stored(h.tau.conj() * columns.matvec(h.v.conj())), h.v))
-        lost = jnp.minimum(abs(changed.column(j)[:n]) / nonzero(norms), 1)
-        return (changed, (norms * jnp.sqrt((1 - lost) * (1 + lost)), exact, place)), h
+        columns = columns.minus((stored(h.tau.conj() * columns.matvec(h.v.conj())), h.v))
+        lost = jnp.minimum(abs(columns.column(j)[:n]) / nonzero(norms), 1)
+        hs = jax.tree.map(lambda many, one: put(many, one[None], j), hs, h)
+        place = jnp.where(steps(n) == best, j, place)
+        return _Progress(j + 1, columns, place, hs), norms * jnp.sqrt((1 - lost) * (1 + lost))
 
-    unknown = jnp.zeros(n, columns.real.dtype)  # so the first step finds the norms stale
-    start = unknown, unknown + 1, jnp.full(n, count, jnp.int32)
-    columns, (_, _, place), hs = reduce_in_steps(step, columns, count, 1, start)
-    return hs, columns, jnp.pad(place, (0, len(columns) - n), constant_values=count)
+    def panel(done: _Progress) -> _Progress:
+        exact = _norms_from(done.j, done.columns[:n])
+
+        def goes_on(state: tuple[_Progress, Array]) -> Array:
+            (j, columns, place, _), norms = state
+            fresh = every((place < count) | ~(norms * _MAX_SHRINKAGE < exact))
+            return (j < count) & columns.has_room & fresh
+
+        start = done._replace(columns=changeable(done.columns, count, changes=1))
+        done, _ = lax.while_loop(goes_on, step, (start, exact))
+        return done._replace(columns=done.columns.value)
+
+    v = zeros(count, columns.shape[1], columns)
+    blank = Reflector(v, v[:, 0], v[:, 0].real)
+    start = _Progress(jnp.int32(0), columns, jnp.full(n, count, jnp.int32), blank)
+    return lax.while_loop(lambda done: done.j < count, panel, start)
 
 
 def _in_stages(
@@ -107,7 +128,8 @@ def _in_stages(
     """For one large matrix. After each stage the columns are sorted, and the rest goes on alone."""
     order, r, parts = steps(n), jnp.zeros((0, len(columns)), columns.dtype), []
     for first, last in ranges(count, stages):
-        hs, columns, place = _in_place(columns, order[first:], last - first, merit)
+        _, columns, place, hs = _in_place(columns, order[first:], last - first, merit)
+        place = jnp.pad(place, (0, len(columns) - len(place)), constant_values=last - first)
         place, moves = lax.sort_key_val(place, steps(len(place)))
         columns, moves = permute(columns, moves), jnp.append(steps(first), first + moves)
         rows = transpose(columns[:, : last - first])

@@ -3,7 +3,7 @@
 A large B is divided and conquered instead.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,15 +36,14 @@ class _State(NamedTuple):
 def _bidiagonalize(a: Array) -> tuple[Reflector, Reflector]:
     """For square A. The last reflector from the right has nothing to fold, and is dropped."""
 
-    def step(state: tuple[Matrix, None], j: Array) -> tuple[Any, tuple[Reflector, Reflector]]:
-        a = state[0]
+    def step(a: Matrix, j: Array) -> tuple[Matrix, tuple[Reflector, Reflector]]:
         left = reflector(a.column(j), j)
         w = stored(left.tau.conj() * a.vecmat(left.v.conj()))
         right = reflector((a.row(j) - w).conj(), j + 1)
         u = stored(right.tau * (a.matvec(right.v) - stored(total(w * right.v)) * left.v))
-        return (a.minus((left.v, w), (u, right.v.conj())), None), (left, right)
+        return a.minus((left.v, w), (u, right.v.conj())), (left, right)
 
-    left, right = reduce_in_steps(step, a, len(a), changes=2)[2]
+    left, right = reduce_in_steps(step, a, len(a))[1]
     return left, Reflector(*(x[:-1] for x in right))
 
 
