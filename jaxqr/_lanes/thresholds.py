@@ -71,7 +71,8 @@ LOW_RANK = 3
 # eigenvalues of a graded one. Beyond it they take several times as long as the QR algorithm.
 JACOBI_ORDER = 8
 
-# Up to this many columns, Jacobi rotations find the SVD faster than Golub-Kahan steps.
+# Up to this many columns, Jacobi rotations find the SVD faster than Golub-Kahan steps. A lone
+# matrix takes them up to twice as many: they lose at most 0.3 ms, and compile 0.7 s sooner.
 JACOBI_COLUMNS = 16
 
 # A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
@@ -205,6 +206,10 @@ def summed_plainly(terms: int, entries: int) -> bool:
 def tries_gram_matrix(m: int, n: int) -> bool:
     """Whether least squares of this shape starts with the normal equations."""
     return is_tall(m, n) or (m > LARGE_SIDE and n > GRAM_COLUMNS and m >= GRAM_RATIO * n)
+
+
+def suits_jacobi(columns: int, in_lanes: bool) -> bool:
+    return columns <= JACOBI_COLUMNS * (1 if in_lanes else 2)
 
 
 def panel_width(count: int, is_complex: bool, factored: bool = False) -> int:

@@ -29,7 +29,7 @@ Factors = tuple[Array, Array, Array, Array]
 def _after_pivoting(a: Array, vectors: bool) -> Factors:
     """With A P = Q R and R = U S Vᴴ, A = (Q U) S (P V)ᴴ."""
     n = a.shape[1]
-    method = jacobi_svd if n <= thresholds.JACOBI_COLUMNS else by_bidiagonal
+    method = jacobi_svd if thresholds.suits_jacobi(n, a.ndim > 2) else by_bidiagonal
     if not vectors:
         return method(triangularize_pivoted(a, n)[1], False)
     q, r, order = pivoted_qr(a)
