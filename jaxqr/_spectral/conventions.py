@@ -7,29 +7,39 @@ from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index
 from jaxqr._lanes.scaling import eps, nonzero, phase, squared
 from jaxqr._lanes.sums import largest, least, total
+from jaxqr._lanes.thresholds import is_small
 
 
-def leading_entries(vectors: Array) -> Array:
-    """A mask of the largest entry in each column: the first, among those equal but for rounding."""
+def _is_long(vectors: Array) -> bool:
+    """Whether one matrix is large enough that a search and a gather compile faster than sums."""
+    return vectors.ndim == 2 and not is_small(*vectors.shape)
+
+
+def _leading_rows(vectors: Array) -> Array:
+    """Where each column is largest: the first place, among those equal but for rounding."""
     sizes = squared(lax.stop_gradient(vectors))
     near = sizes >= (1 - 32 * eps(sizes)) * largest(sizes, core=2)
-    return index(sizes) == stored(least(jnp.where(near, index(sizes), len(sizes)), core=2))
+    if _is_long(vectors):
+        return lax.argmax(near, 0, jnp.int32)
+    return stored(least(jnp.where(near, index(sizes), len(sizes)), core=2))
 
 
-def _leading(mask: Array, x: Array) -> Array:
-    return total(jnp.where(mask, x, 0), core=2)
+def _entries(x: Array, rows: Array) -> Array:
+    if _is_long(x):
+        return jnp.take_along_axis(x, rows[None], 0, mode="promise_in_bounds")[0]
+    return total(jnp.where(index(x) == rows, x, 0), core=2)
 
 
 def standard_phases(vectors: Array) -> tuple[Array, Array]:
     """Each column times the unit factor that makes its largest entry positive, and the factors."""
-    mask = leading_entries(vectors)
-    factors = phase(_leading(mask, vectors)).conj()
-    return jnp.where(mask, abs(vectors), vectors * factors), factors
+    rows = _leading_rows(vectors)
+    factors = phase(_entries(vectors, rows)).conj()
+    return jnp.where(index(vectors) == rows, abs(vectors), vectors * factors), factors
 
 
 def phase_drift(vectors: Array, tangents: Array) -> Array:
     """The iθ for which ``tangents + iθ·vectors`` keeps the largest entry of each column real."""
     if not jnp.iscomplexobj(vectors):
         return jnp.zeros_like(vectors[0])
-    mask = leading_entries(vectors)
-    return -1j * _leading(mask, tangents).imag / nonzero(_leading(mask, vectors).real)
+    rows = _leading_rows(vectors)
+    return -1j * _entries(tangents, rows).imag / nonzero(_entries(vectors, rows).real)
