@@ -126,6 +126,18 @@ def test_pivoted_qr(rng, shape, dtype):
         assert rank == known.get(name, rank), name
 
 
+@pytest.mark.parametrize(
+    ("shape", "dtype"), grid([(15, 11)], ["float32", "complex128"], quick=[((15, 11), "float32")])
+)
+def test_a_partly_filled_panel_does_not_reach_into_the_sides(rng, shape, dtype):
+    a, b = dense(rng, shape, dtype), dense(rng, (shape[0], 3), dtype)
+    expected = np.linalg.lstsq(a, b[:, 1:])[0]
+    b[:, 0] = np.nan
+    x = np.asarray(jaxqr.lstsq(a, b, method="qr").x)
+    assert np.isnan(x[:, 0]).all()
+    assert_close(x[:, 1:], expected, 200 * eps(dtype))
+
+
 @pytest.mark.wide
 def test_a_cutoff_that_probes_cannot_settle(rng):
     a = np.stack([matrices.conditioned(rng, (24, 24), k) for k in np.geomspace(10, 1e9, 17)])

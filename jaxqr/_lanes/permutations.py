@@ -35,9 +35,14 @@ def _is_short(order: Array) -> bool:
     return len(order) <= thresholds.PERMUTED_BY_MASKS
 
 
+def _by_masks(a: Array, order: Array) -> bool:
+    """Without lanes XLA keeps a masked copy of ``a`` for each place, so it must not be large."""
+    return _is_short(order) and (order.ndim > 1 or a.size <= thresholds.SMALL_ENTRIES)
+
+
 def permute(a: Array, order: Array, axis: int = 0) -> Array:
     """``a[order]``, or with ``axis=1``, ``a[:, order]``."""
-    if _is_short(order) and a.shape[axis] == len(order):
+    if _by_masks(a, order) and a.shape[axis] == len(order):
         return _moved(a, index(order), order, axis)
     if order.ndim == 1:
         return a.at[(slice(None),) * axis + (order,)].get(mode="promise_in_bounds")
@@ -46,7 +51,7 @@ def permute(a: Array, order: Array, axis: int = 0) -> Array:
 
 def unpermute(a: Array, order: Array, axis: int = 0) -> Array:
     """The inverse of `permute`: entry i goes to ``order[i]``."""
-    if _is_short(order):
+    if _by_masks(a, order):
         return _moved(a, order, index(order), axis)
     return permute(a, _argsort(order), axis)
 

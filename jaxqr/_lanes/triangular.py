@@ -50,7 +50,8 @@ def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False
     n, size = len(t), thresholds.PANEL
     if t.ndim > 2 or b.size <= _unthreaded_entries(b):
         return _by_library(t, b, lower, unit)
-    if n <= thresholds.LARGE_SIDE:
+    # Each small call gets a copy of T, and beyond a panel's order those outweigh a large B.
+    if n <= (thresholds.LARGE_SIDE if b.size <= thresholds.CHEAP_TO_COPY else size):
         return _in_small_calls(t, b, lower, unit)
 
     def step(x: Array, count: Array) -> tuple[Array, None]:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.fusion import after, in_memory_order
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
@@ -24,7 +25,6 @@ from jaxqr._lanes.rounding import uncertainty
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared, squared_lengths
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import is_large
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.rank import with_unit_columns
 from jaxqr._transform.rules import Rule
@@ -102,7 +102,7 @@ def qr_vjp(
     a: Array, q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOLE
 ) -> Array:
     """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
-    if is_large(*r.shape[:2]):  # else XLA keeps each in several layouts
+    if q.ndim == 2 and q.size > thresholds.CHEAP_TO_COPY:  # else XLA keeps each in several layouts
         q, r = in_memory_order([q, r])
     triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))

@@ -77,9 +77,9 @@ def _multiply(hs: Reflector, columns: Array, stages: int, ts: Array | None) -> A
     return columns[:, :m]
 
 
-def multiply_q(hs: Reflector, x: Array, stages: int = 1, ts: Array | None = None) -> Array:
-    """H₁ H₂ ⋯ [X; 0]. An upper triangular X gains from ``stages``; ``ts`` are the panels' T."""
-    return transpose(_multiply(hs, pad(transpose(x), 0, hs.v.shape[1] - len(x), 1), stages, ts))
+def multiply_q(hs: Reflector, x: Array) -> Array:
+    """H₁ H₂ ⋯ [X; 0]."""
+    return transpose(_multiply(hs, pad(transpose(x), 0, hs.v.shape[1] - len(x), 1), 1, None))
 
 
 def signs(beta: Array) -> Array:

@@ -105,14 +105,6 @@ def test_weights_ridge_and_derivatives_on_each_route(rng):
     check_derivatives(lambda a, *rest: fit(a * scales, *rest), (a / scales, b, w, ridge), tol=1e-5)
 
 
-@pytest.mark.parametrize(("name",), grid(["qr", "lstsq"], quick=[("qr",)]))
-def test_memory_is_a_few_times_the_input(name):
-    function = {"qr": lambda a: jaxqr.qr(a).Q, "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0]).x}[name]
-    a = jax.ShapeDtypeStruct((10_000_000, 16), "float32")
-    program = jax.jit(jax.grad(lambda a: (function(a) ** 3).sum())).lower(a).compile()
-    assert program.memory_analysis().temp_size_in_bytes <= 6 * 4 * a.size
-
-
 @pytest.mark.wide
 @pytest.mark.parametrize("shape", [(2051, 3), (2, 2300)])
 @pytest.mark.usefixtures("unoptimised")

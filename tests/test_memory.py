@@ -1,0 +1,40 @@
+"""Temporary memory stays within six times a large input, as the compiler counts it."""
+
+import jax
+import pytest
+
+import jaxqr
+
+FUNCTIONS = {
+    "qr": lambda a: jaxqr.qr(a).Q,
+    "qr_pivoted": lambda a: jaxqr.qr_pivoted(a).Q,
+    "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0]).x,
+}
+
+
+def wide(*case):
+    return pytest.param(*case, marks=pytest.mark.wide)
+
+
+def copies(function, shape):
+    a = jax.ShapeDtypeStruct(shape, "float32")
+    return jax.jit(function).lower(a).compile().memory_analysis().temp_size_in_bytes / (4 * a.size)
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize(("name", "shape"), [("qr", (601, 601)), ("qr_pivoted", (20011, 15))])
+def test_values(name, shape):
+    assert copies(FUNCTIONS[name], shape) <= 6
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("qr", (10_000_000, 16)),
+        wide("lstsq", (10_000_000, 16)),
+        wide("lstsq", (601, 601)),
+        wide("lstsq", (61, 5003)),
+    ],
+)
+def test_gradients(name, shape):
+    assert copies(jax.grad(lambda a: (FUNCTIONS[name](a) ** 3).sum()), shape) <= 6
