@@ -173,6 +173,14 @@ def test_a_triangular_solve_by_blocks(rng, lower):
         assert_close(x(t, b), np.linalg.solve(np.tril(t) if lower else np.triu(t), b))
 
 
+def test_the_cpu_gets_no_batch_of_solves(rng):
+    """Several of those at once can block all of XLA's threads."""
+    gradient = jax.grad(lambda a: jaxqr.qr_pivoted(a).Q.sum())
+    text = jax.jit(gradient).lower(dense(rng, (21, 19))).as_text()
+    triangles = re.findall(r"custom_call @lapack_.trsm.* : \(tensor<([\dx]+)xf", text)
+    assert {shape.count("x") for shape in triangles} == {1}
+
+
 @pytest.mark.wide
 def test_second_derivatives(rng):
     def both(a, b):

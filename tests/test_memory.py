@@ -22,7 +22,9 @@ def copies(function, shape):
 
 
 @pytest.mark.wide
-@pytest.mark.parametrize(("name", "shape"), [("qr", (601, 601)), ("qr_pivoted", (20011, 15))])
+@pytest.mark.parametrize(
+    ("name", "shape"), [("qr", (601, 601)), ("lstsq", (601, 601)), ("qr_pivoted", (20011, 15))]
+)
 def test_values(name, shape):
     assert copies(FUNCTIONS[name], shape) <= 6
 
@@ -32,7 +34,6 @@ def test_values(name, shape):
     [
         ("qr", (10_000_000, 16)),
         wide("lstsq", (10_000_000, 16)),
-        wide("lstsq", (601, 601)),
         wide("lstsq", (61, 5003)),
     ],
 )

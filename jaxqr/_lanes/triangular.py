@@ -8,7 +8,6 @@ from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import (
     diagonal,
     eye,
-    pad,
     put,
     steps,
     take,
@@ -33,13 +32,24 @@ def _unthreaded_entries(b: Array) -> int:
 
 
 def _in_small_calls(t: Array, b: Array, lower: bool, unit: bool) -> Array:
-    """A batch of solves for a few columns each, too small for BLAS to wake its threads."""
-    (n, k), width = b.shape, max(_unthreaded_entries(b) // len(b), 1)
-    if k <= width:
+    """On the CPU, solves for a few columns each, too small for BLAS to wake its threads.
+
+    They are a loop and not a batch. For a batch jaxlib blocks one of XLA's threads until others
+    have done the work, so that several at once can deadlock.
+    """
+    k, width = b.shape[1], max(_unthreaded_entries(b) // len(b), 1)
+
+    def solve(b: Array) -> Array:
         return _by_library(t, b, lower, unit)
-    b = pad(b, 0, -k % width, 1).reshape(n, -1, width).swapaxes(1, 2)
-    x = _by_library(jnp.broadcast_to(t[:, :, None], (n, n, b.shape[2])), b, lower, unit)
-    return x.swapaxes(1, 2).reshape(n, -1)[:, :k]
+
+    def in_turn(b: Array) -> Array:
+        def step(i: Array, x: Array) -> Array:
+            first = jnp.minimum(i * width, k - width)  # the last call overlaps its neighbour
+            return put(x, solve(window(b, first, width, 1)), first, 1)
+
+        return lax.fori_loop(0, -(-k // width), step, b)
+
+    return solve(b) if k <= width else lax.platform_dependent(b, cpu=in_turn, default=solve)
 
 
 def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:
@@ -50,8 +60,7 @@ def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False
     n, size = len(t), thresholds.PANEL
     if t.ndim > 2 or b.size <= _unthreaded_entries(b):
         return _by_library(t, b, lower, unit)
-    # Each small call gets a copy of T, and beyond a panel's order those outweigh a large B.
-    if n <= (thresholds.LARGE_SIDE if b.size <= thresholds.CHEAP_TO_COPY else size):
+    if n <= thresholds.LARGE_SIDE:
         return _in_small_calls(t, b, lower, unit)
 
     def step(x: Array, count: Array) -> tuple[Array, None]:

@@ -103,7 +103,7 @@ def qr_vjp(
 ) -> Array:
     """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
     if q.ndim == 2 and q.size > thresholds.CHEAP_TO_COPY:  # else XLA keeps each in several layouts
-        q, r = in_memory_order([q, r])
+        q, r = lax.platform_dependent([q, r], cpu=in_memory_order, default=list)
     triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
     overlap = shards.sum(inner(q, after(r_bar, q_bar)))

@@ -25,8 +25,9 @@ def wy_triangle(v: Array, tau: Array) -> Array:
 
 
 def triangles(v: Array, tau: Array, width: int) -> Array:
-    """T for each panel of so many reflectors."""
-    return jax.vmap(wy_triangle)(_grouped(v, width), nonzero(_grouped(tau, width)))
+    """T for each panel of so many reflectors. In turn, as a batch of solves can deadlock a CPU."""
+    panels = _grouped(v, width), nonzero(_grouped(tau, width))
+    return lax.map(lambda panel: wy_triangle(*panel), panels)
 
 
 def _grouped(x: Array, width: int) -> Array:
