@@ -27,6 +27,7 @@ LOWERED = {
     "EARLY_DEFLATION_ORDER": 8,
     "DEFLATION_WINDOW": 7,
     "UNTHREADED_NUMBERS": 24,
+    "UNTHREADED_BATCH": 200,
     "MIN_BATCH": 10**6,  # a large matrix is never in lanes
     "MIN_LANES": 10**6,
 }
@@ -173,12 +174,14 @@ def test_a_triangular_solve_by_blocks(rng, lower):
         assert_close(x(t, b), np.linalg.solve(np.tril(t) if lower else np.triu(t), b))
 
 
-def test_the_cpu_gets_no_batch_of_solves(rng):
+def test_the_cpu_gets_no_large_batch_of_solves(rng):
     """Several of those at once can block all of XLA's threads."""
     gradient = jax.grad(lambda a: jaxqr.qr_pivoted(a).Q.sum())
     text = jax.jit(gradient).lower(dense(rng, (21, 19))).as_text()
-    triangles = re.findall(r"custom_call @lapack_.trsm.* : \(tensor<([\dx]+)xf", text)
-    assert {shape.count("x") for shape in triangles} == {1}
+    sides = re.findall(r"custom_call @lapack_.trsm.* -> tensor<([\dx]+)xf", text)
+    shapes = [tuple(map(int, shape.split("x"))) for shape in sides]
+    assert shapes
+    assert all(len(s) == 2 or np.prod(s) * s[-1] < thresholds.UNTHREADED_BATCH for s in shapes)
 
 
 @pytest.mark.wide

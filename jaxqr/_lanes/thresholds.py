@@ -82,6 +82,10 @@ UNROLLED_STEPS = 4
 # second, and halve the speed of whatever XLA runs meanwhile.
 UNTHREADED_NUMBERS = 1023
 
+# jaxlib shares out a batch of solves with this many real multiplications, and blocks one of XLA's
+# threads until they are done. Several such calls at once can deadlock, so a loop takes their place.
+UNTHREADED_BATCH = 200_000
+
 # Columns per compact WY panel: wider panels feed the products better but are slower to factor.
 # Triangular solves go by as many rows, and a product that is any thinner is bound by memory.
 PANEL = 32

@@ -8,6 +8,7 @@ from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import (
     diagonal,
     eye,
+    pad,
     put,
     steps,
     take,
@@ -32,24 +33,22 @@ def _unthreaded_entries(b: Array) -> int:
 
 
 def _in_small_calls(t: Array, b: Array, lower: bool, unit: bool) -> Array:
-    """On the CPU, solves for a few columns each, too small for BLAS to wake its threads.
-
-    They are a loop and not a batch. For a batch jaxlib blocks one of XLA's threads until others
-    have done the work, so that several at once can deadlock.
-    """
-    k, width = b.shape[1], max(_unthreaded_entries(b) // len(b), 1)
+    """On the CPU, solves for a few columns each, too small for BLAS or jaxlib to use threads."""
+    n, k = b.shape
+    calls = -(-k // max(_unthreaded_entries(b) // n, 1))
 
     def solve(b: Array) -> Array:
         return _by_library(t, b, lower, unit)
 
-    def in_turn(b: Array) -> Array:
-        def step(i: Array, x: Array) -> Array:
-            first = jnp.minimum(i * width, k - width)  # the last call overlaps its neighbour
-            return put(x, solve(window(b, first, width, 1)), first, 1)
+    def in_groups(b: Array) -> Array:
+        groups = pad(b.T, 0, -k % calls).reshape(calls, -1, n)
+        if n * groups.size * (3 if jnp.iscomplexobj(b) else 1) < thresholds.UNTHREADED_BATCH:
+            x = _by_library(jnp.broadcast_to(t[..., None], (n, n, calls)), groups.T, lower, unit).T
+        else:
+            x = lax.map(lambda group: solve(group.T).T, groups)
+        return x.reshape(-1, n)[:k].T
 
-        return lax.fori_loop(0, -(-k // width), step, b)
-
-    return solve(b) if k <= width else lax.platform_dependent(b, cpu=in_turn, default=solve)
+    return solve(b) if calls <= 1 else lax.platform_dependent(b, cpu=in_groups, default=solve)
 
 
 def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:
