@@ -4,16 +4,13 @@ import jax
 import pytest
 
 import jaxqr
+from tests.support.matrices import grid
 
 FUNCTIONS = {
     "qr": lambda a: jaxqr.qr(a).Q,
     "qr_pivoted": lambda a: jaxqr.qr_pivoted(a).Q,
     "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0]).x,
 }
-
-
-def wide(*case):
-    return pytest.param(*case, marks=pytest.mark.wide)
 
 
 def copies(function, shape):
@@ -31,11 +28,7 @@ def test_values(name, shape):
 
 @pytest.mark.parametrize(
     ("name", "shape"),
-    [
-        ("qr", (10_000_000, 16)),
-        wide("lstsq", (10_000_000, 16)),
-        wide("lstsq", (61, 5003)),
-    ],
+    grid(["lstsq"], [(10_000_000, 16), (61, 5003)], quick=[("qr", (10_000_000, 16))]),
 )
 def test_gradients(name, shape):
     assert copies(jax.grad(lambda a: (FUNCTIONS[name](a) ** 3).sum()), shape) <= 6
