@@ -244,6 +244,9 @@ def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
     Unlike the same product built from `eigh`, it has true derivatives of every order at repeated
     eigenvalues. That of order k takes memory for nᵏ⁺¹ numbers.
 
+    An eigenvalue within 4√n·eps·‖A‖₂ of zero has no reliable sign, and counts as zero if f is NaN
+    there. So a singular covariance has a finite square root, which has no derivative.
+
     Args:
         f: A JAX function from one real number to a real or complex one, which JAX can differentiate
             in forward mode. Values that it closes over get derivatives too. Outside `jax.jit` each

@@ -2,8 +2,9 @@
 
 Each is a quotient of two of the order below, which cancels when the points are close. It is also
 the mean of f⁽ᵏ⁾/k! between the points, which a quadrature finds only when they are close. How close
-depends on f: 10⁻⁸ and 2·10⁻⁸ are far apart for log, and all but equal for exp. So both are worked
-out, and the quadrature is taken wherever the quotient's rounding error cannot tell them apart.
+depends on f: 10⁻⁸ and 2·10⁻⁸ are far apart for log, and all but equal for exp. Nor can samples
+tell: a step between two flat stretches passes for a line. So both are worked out, and the quotient
+has the last word. The quadrature is taken only if it lies within the quotient's rounding error.
 """
 
 import itertools
@@ -11,16 +12,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero
 from jaxqr._lanes.sums import combined
+from jaxqr._spectral.running_error import rounding_error
 
 Function = Callable[[Array], Array]
 
-# Where the quadrature is beyond doubt, f may be this many times less accurate than it should be.
+# One operation may make many roundings: XLA's log-gamma makes 55. This many are allowed for
+# wherever the samples give no reason to doubt the quadrature.
 _SLOPPINESS = 64
 
 
@@ -35,7 +38,7 @@ def _along_axes(v: Array, k: int) -> list[Array]:
 
 
 def _quadrature(g: Function, x: Array, at_x: Array, k: int) -> tuple[Array, Array]:
-    """The mean of g between k + 1 points, and where g is so flat that it must be accurate.
+    """The mean of g between k + 1 points, and how far g bends away from a line there.
 
     The rule takes the points themselves and one more towards each. For k = 1 it is Lobatto's, of
     degree 5, and otherwise it has degree 2.
@@ -45,8 +48,7 @@ def _quadrature(g: Function, x: Array, at_x: Array, k: int) -> tuple[Array, Arra
     samples = stored(g(first + combined([inward * (other - first) for other in others])))
     inside = combined([samples.swapaxes(0, i) / (k + 1) for i in range(k + 1)])
     excess = combined(_along_axes(at_x / (k + 1), k)) - inside
-    mean = inside + 2 / ((k + 2) * (k + 3)) * excess
-    return mean, magnitude(excess) <= eps(x) ** (1 / 3) * magnitude(mean)
+    return inside + 2 / ((k + 2) * (k + 3)) * excess, magnitude(excess)
 
 
 def _quotient(table: Array, noise: Array, x: Array, k: int) -> tuple[Array, Array, Array]:
@@ -63,21 +65,19 @@ def _quotient(table: Array, noise: Array, x: Array, k: int) -> tuple[Array, Arra
 
 def divided_differences(f: Function, x: Array, order: int) -> list[Array]:
     """For each k up to ``order``, the table with k + 1 axes of f[xᵢ, xⱼ, …]."""
-    terms = list(itertools.accumulate(range(1, order + 2), _derivative, initial=f))
-    tables, u = [stored(f(x))], eps(x)
+    tables, g = [stored(f(x))], f
     if order == 0:
         return tables
-    at_x = [tables[0], *(stored(g(x)) for g in terms[1:])]
-    sizes = [magnitude(y) for y in lax.stop_gradient(at_x)]
-    noise = u * sizes[0] + u * abs(x) * sizes[1]
+    noise = stored(rounding_error(f, x))
     for k in range(1, order + 1):
+        g = _derivative(g, k)
         difference, noise, gap = _quotient(tables[-1], noise, x, k)
-        mean, flat = _quadrature(terms[k], x, at_x[k], k)
-        # A function such as log(1 + x) rounds x beside the distance over which it bends.
-        reach = jnp.where(sizes[k + 1] > 0, sizes[k] / sizes[k + 1], 0)
-        hidden = combined(_along_axes(stored(u * reach * sizes[k]), k))
-        allowed = jnp.where(flat, _SLOPPINESS * (noise + hidden), noise)
-        close = (gap == 0) | (magnitude(mean * gap - difference) < allowed)
+        mean, bend = _quadrature(g, x, stored(g(x)), k)
+        straight = (bend <= eps(x) ** (1 / 3) * magnitude(mean)) | (bend * abs(gap) <= noise)
+        allowed = jnp.where(straight, _SLOPPINESS * noise, noise)
+        close = (gap == 0) | (magnitude(mean * gap - difference) <= allowed)
         tables.append(stored(jnp.where(close, mean, divide(difference, nonzero(gap)))))
-        noise = lax.stop_gradient(u * magnitude(tables[-1]) + jnp.where(close, 0, noise / abs(gap)))
+        if k < order:
+            in_mean = combined(_along_axes(stored(rounding_error(g, x)) / (k + 1), k))
+            noise = jnp.where(close, in_mean, noise / abs(gap))
     return tables

@@ -12,13 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.elementwise import elementwise
+from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import change, reciprocal
-from jaxqr._lanes.sums import combined, reduce
+from jaxqr._lanes.scaling import eps
+from jaxqr._lanes.sums import combined, largest, reduce
 from jaxqr._spectral import problems
-from jaxqr._spectral.differences import divided_differences
+from jaxqr._spectral.differences import Function, divided_differences
 from jaxqr._transform.operation import Operation
+
+# An eigenvalue that should be zero may come out as large as this many times √n·eps·‖A‖.
+_ROUNDED_ZERO = 4
 
 
 def _result_dtype(f: Any, real: Any) -> Any:
@@ -35,12 +40,18 @@ def _term(table: Array, d: Array, k: int) -> Array:
     return table
 
 
+def _within_domain(f: Function, values: Array) -> Array:
+    """The eigenvalues, with zero for each that is within rounding of zero and makes f NaN."""
+    noise = _ROUNDED_ZERO * len(values) ** 0.5 * eps(values) * largest(values)
+    return stored(jnp.where((abs(values) <= noise) & jnp.isnan(f(values)), 0, values))
+
+
 def _function(
     a: Array, values: Array, v: Array, constants: Sequence[Array], f: Any, order: int
 ) -> tuple[Array]:
     """f(A) = V f(Λ + D) Vᴴ, where D = Vᴴ ΔA V (Daleckii and Krein)."""
     function = elementwise(f, constants, a.ndim - 2, _result_dtype(f, values.dtype))
-    first, *tables = divided_differences(function, values, order)
+    first, *tables = divided_differences(function, _within_domain(function, values), order)
     product = v * first
     if order:
         d = hermitian_part(inner(v, matmul(change(a), v)))
