@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._lstsq.api import lstsq
-from jaxqr._lstsq.solve import METHODS
+from jaxqr._lstsq import equations
+from jaxqr._lstsq.solve import FULL_RANK_ONLY, METHODS
 from jaxqr._transform import arguments
 
 try:
@@ -48,19 +48,26 @@ class _Space:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _State:
-    """A transposed operator keeps its ``matrix`` as it was, so that both get the same rank."""
-
     matrix: Array
     solutions: _Space
     sides: _Space
-    transposed: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Solver(lineax.AbstractLinearSolver):
-    """The shortest least-squares solution for any operator, by `jaxqr.lstsq` with this ``method``.
+    """The shortest least-squares solution for any operator, with a ``method`` of `jaxqr.lstsq`.
 
-    "auto", "pivoted" and "svd" accept any rank. "qr" and "normal" report `lineax.RESULTS.singular`
-    unless it is full; in return they compile faster, and Lineax's derivatives need fewer solves.
+    "auto", "pivoted" and "svd" accept any rank. They solve a regular square system as
+    `jaxqr.linalg.solve` does. Each equation may be in units of its own: unlike `jaxqr.lstsq`, they
+    never take a small row for rounding error.
+
+    "qr" and "normal" report `lineax.RESULTS.singular` unless the rank is full; in return they
+    compile faster, and Lineax's derivatives need fewer solves. The units of the equations do not
+    matter to them unless there are more equations than unknowns.
+
+    Choose "qr" to differentiate with respect to an operator whose rows are of very different sizes.
+    For a solver that accepts any rank, Lineax adds a term in the residual b − A x, and that
+    magnifies rounding error by the square of the rows' ratio.
+
     The state holds the matrix and no factors, so each solve factors it.
 
     >>> import jax.numpy as jnp, lineax, jaxqr
@@ -87,16 +94,8 @@ class Solver(lineax.AbstractLinearSolver):
     def compute(
         self, state: _State, vector: Any, options: dict[str, Any]
     ) -> tuple[Any, lineax.RESULTS, dict[str, Any]]:
-        a = state.matrix
-
-        def solve(b: Array) -> Array:
-            return lstsq(a, b, method=self.method).x
-
-        b = state.sides.ravel(vector, a.dtype)
-        if state.transposed:
-            (x,) = jax.linear_transpose(solve, jnp.zeros_like(b, shape=len(a)))(b)
-        else:
-            x = solve(b)
+        b = state.sides.ravel(vector, state.matrix.dtype)[:, None]
+        x = arguments.call(equations.solve, {"a": state.matrix, "b": b}, method=self.method)[:, 0]
         # Lineax itself tells a singular operator from a vector that is not finite.
         result = lineax.RESULTS.where(
             jnp.isfinite(x).all(), lineax.RESULTS.successful, lineax.RESULTS.singular
@@ -104,10 +103,10 @@ class Solver(lineax.AbstractLinearSolver):
         return state.solutions.unravel(x), result, {}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
-        return _State(state.matrix, state.sides, state.solutions, not state.transposed), options
+        return _State(state.matrix.T, state.sides, state.solutions), options
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
         return dataclasses.replace(state, matrix=state.matrix.conj()), options
 
     def assume_full_rank(self) -> bool:
-        return self.method in ("qr", "normal")
+        return self.method in FULL_RANK_ONLY

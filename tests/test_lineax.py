@@ -9,7 +9,7 @@ import pytest
 
 from jaxqr.lineax import Solver
 from tests.support.differences import assert_close, check_derivatives
-from tests.support.matrices import dense, grid
+from tests.support.matrices import dense, eps, grid
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -58,6 +58,70 @@ def test_a_pytree_operator_its_transpose_and_its_conjugate(rng):
         x = lineax.linear_solve(view, b, solver, state=view_state).value
         assert_close(x, lineax.linear_solve(view, b, lineax.SVD()).value)
         assert jax.tree.structure(x) == jax.tree.structure(view.in_structure())
+
+
+def test_an_equation_in_small_units_counts():
+    found = solved(np.float32([[1, 1], [1e-7, -1e-7]]), np.float32([3, 1e-7]))
+    assert found.result == lineax.RESULTS.successful
+    np.testing.assert_allclose(found.value, [2, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "shape", "dtype"),
+    [
+        *grid(["auto"], [(2, 2), (5, 5), (40, 40), (6, 3), (3, 6)], ["float32", "complex128"],
+              quick=[("auto", (6, 3), "float32")]),
+        *grid(["qr", "normal"], [(5, 5), (3, 6)], ["float64"], quick=[("qr", (5, 5), "float64")]),
+        *grid(["svd", "pivoted"], [(4, 4), (6, 3)], ["float64"], quick=[]),
+    ],
+)  # fmt: skip
+def test_equations_in_any_units(rng, method, shape, dtype):
+    """Multiplying consistent equations by anything leaves their solution as it is."""
+    a, decades = dense(rng, (200, *shape), dtype), 9 if dtype == "float32" else 20
+    x = a.conj().mT @ dense(rng, (200, shape[0], 1), dtype)
+    units = (10 ** rng.uniform(-decades / 2, decades / 2, (200, shape[0], 1))).astype(dtype)
+    found = jax.vmap(lambda a, b: solved(a, b, method).value)(units * a, (units * (a @ x))[..., 0])
+    error = abs(np.asarray(found) - x[..., 0]).max(1) / abs(x).max((1, 2))
+    assert (error < 200 * eps(dtype) * np.linalg.cond(a) ** (1 + (method == "normal"))).all()
+
+
+@pytest.mark.wide
+def test_a_triangle_that_only_looks_singular():
+    a = (np.eye(40) - np.triu(np.ones((40, 40)), 1)).astype("float32")
+    np.testing.assert_allclose(solved(a, a[:, 0]).value, np.eye(40)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("shape",), grid([(3, 3), (4, 3)], quick=[]))
+def test_a_transposed_state_is_that_of_the_transposed_operator(rng, shape):
+    a, solver = dense(rng, shape) * [1, 1e-18, 1], Solver()
+    a[:, 2] = a[:, 0]
+    operator, b = lineax.MatrixLinearOperator(a), a.T @ dense(rng, shape[:1])
+    states = solver.transpose(solver.init(operator, {}), {})[0], solver.init(operator.T, {})
+    for state in states:
+        x = solver.compute(state, b, {})[0]
+        assert_close(x, np.linalg.solve(a.T[:2] @ a[:, :2], b[:2]) @ a.T[:2])
+
+
+@pytest.mark.wide
+def test_newton_with_equations_in_different_units():
+    def equations(x, y):
+        return jnp.stack([x[0] ** 2 + x[1] - y, 1e-18 * (x[0] - 2 * x[1])])
+
+    def root(y):
+        search = optimistix.Newton(1e-12, 1e-12, linear_solver=Solver())
+        adjoint = optimistix.ImplicitAdjoint(Solver())
+        return optimistix.root_find(equations, search, jnp.ones(2), y, adjoint=adjoint).value
+
+    assert_close(root(5.0), np.array([2.0, 1.0]))
+    assert_close(jax.jacrev(root)(5.0), np.array([2, 1]) / 9)
+
+
+@pytest.mark.wide
+def test_compute_can_be_differentiated_without_lineax(rng):
+    def solve(a, b):
+        return Solver().compute(Solver().init(lineax.MatrixLinearOperator(a), {}), b, {})[0]
+
+    check_derivatives(solve, (dense(rng, (3, 3)), dense(rng, (3,))))
 
 
 def test_failure_comes_as_a_result_code():

@@ -30,6 +30,7 @@ METHODS: dict[str, Method] = {
     "svd": svd.solve,
     "normal": normal.solve,
 }
+FULL_RANK_ONLY = ("qr", "normal")
 _BY_SVD, _BY_PIVOTS = (
     functools.partial(truncation.expansion, spaces)
     for spaces in (truncation.by_svd, truncation.by_pivots)

@@ -32,16 +32,20 @@ _MAX_SCALINGS = 6
 _SINGULAR = 0.5
 
 
-def _fast(a: Array, b: Array) -> Attempt:
+def keeps_half_the_digits(found: Solution) -> Array:
+    """Whether κ² eps < 1, for the condition number κ of the columns at unit length."""
+    assert found.lengths is not None
+    return independence(found.lengths[:, None] * found.z) > eps(found.z) ** 0.5
+
+
+def fast(a: Array, b: Array) -> Attempt:
     """One correction squares the error κ·eps, which is enough while κ² eps < 1."""
     method, scale_a = auto.attempt(len(a), len(a))
 
     def corrected(p: Problem, rcond: Array | None) -> Solution:
-        x, z, rank, _, lengths, *_ = method(p, rcond)
-        assert lengths is not None
-        enough = independence(lengths[:, None] * z) > eps(a) ** 0.5
+        x, z, rank, *_ = found = method(p, rcond)
         x += matmul(z, inner(z, p.correlate(p.residual(x))))
-        return Solution(x, z, jnp.where(enough, rank, -1))
+        return Solution(x, z, jnp.where(keeps_half_the_digits(found), rank, -1))
 
     found = fit(Problem(a, b), None, corrected, scale_a)
     return [found.x], found.rank >= 0
@@ -108,9 +112,11 @@ def _well_scaled(a: Array) -> _Factored:
     return repeat(step, start, lambda found: found.error > 1 / 64, _MAX_SCALINGS)
 
 
-def _general(a: Array, b: Array) -> tuple[Array]:
+def general(a: Array, b: Array) -> tuple[Array, Array]:
+    """A⁻¹ B, and whether A is singular."""
     rows, columns, q, r, _ = found = _well_scaled(a)
-    valid = is_finite(a) & (found.error < _SINGULAR) & jnp.isfinite(column_sizes(b))
+    regular = is_finite(a) & (found.error < _SINGULAR)
+    valid = regular & jnp.isfinite(column_sizes(b))
     sides = _of_rows(transpose(b), rows)
     a, b = ldexp(a, -rows[:, None] - columns), ldexp(b, -rows[:, None] - sides)
 
@@ -124,10 +130,16 @@ def _general(a: Array, b: Array) -> tuple[Array]:
     across_the_range = 2 * info.maxexp // info.nmant
     start = jnp.zeros_like(b), jnp.where(valid, b, 0)
     x, _ = repeat(correct, start, lambda state: column_sizes(state[1]) > 0, across_the_range)
-    return (nan_unless(valid, ldexp(x, sides - columns[:, None])),)
+    return nan_unless(valid, ldexp(x, sides - columns[:, None])), ~regular
 
 
-_solve = Operation(_general, lambda a, b: [b], fast=_fast, columns=((1,), (0,)), tiling=FEW_PASSES)
+_solve = Operation(
+    lambda a, b: general(a, b)[:1],
+    lambda a, b: [b],
+    fast=fast,
+    columns=((1,), (0,)),
+    tiling=FEW_PASSES,
+)
 
 
 def solve(a: Array, b: Array) -> Array:

@@ -85,6 +85,13 @@ def factors(given: Problem) -> tuple[Array, Array, Array]:
     return exponents.times_z(z), adjoint(qh), jnp.where(valid, rank, -1)
 
 
+def solution(given: Problem) -> Array:
+    """x alone, or NaN."""
+    exponents, valid, valid_b = _exponents(given)
+    x, *_, rank = _solve(exponents.problem(given.counted()))
+    return nan_unless(valid & valid_b & (rank >= 0), exponents.times_x(x))
+
+
 def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
     """The fit, done again where ``needed``, unless that lowers its rank."""
 
