@@ -77,4 +77,4 @@ def overwrite(a: Array, p: Index, row: Array) -> Array:
 
 
 def swap(a: Array, j: Index, p: Array) -> Array:
-    return overwrite(overwrite(a, p, take(a, j)), j, pick(a, p))
+    return overwrite(overwrite(a, p, pick(a, j) if jnp.ndim(j) else take(a, j)), j, pick(a, p))

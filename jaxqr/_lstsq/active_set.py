@@ -2,6 +2,9 @@
 
 It keeps Qᴴ [A b], with the columns in use first and triangular. A column comes in by one reflector
 and leaves by a chain of rotations. Each step does one or the other, in every lane at its own place.
+
+A step mixes only the rows in which its column is not zero. So a part of the problem keeps its
+digits beside a much larger one, if the two are independent or nearly so.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ from jax import Array, lax
 from jaxqr._lanes.choices import repair, repeat, select
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import beside, excerpt, eye, index, pad, put, take, transpose
-from jaxqr._lanes.permutations import overwrite, unpermute
+from jaxqr._lanes.permutations import overwrite, swap, unpermute
 from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import eps, nonzero, norm, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, pick
@@ -32,6 +35,7 @@ class _State(NamedTuple):
 
     columns: Array
     order: Array
+    reach: Array  # the share of b, at most 1, in the rows where a column of A is not zero
     rank: Array
     x: Array
     pending: Array
@@ -44,33 +48,38 @@ class _State(NamedTuple):
 def _most_promising(state: _State) -> tuple[Array, Array]:
     """The column that would lower the residual r most, and whether any would.
 
-    Its slope aᵀr must be more than rounding error. If the columns in use nearly cancel it, they
-    would all grow with it, and their errors rank as well.
+    Its slope aᵀr must be more than the rounding errors of a and of r can explain. Those of r are
+    in proportion to the column's reach. If the columns in use nearly cancel it, they would all grow
+    with it, and their errors count as well.
     """
     columns, rank = state.columns, state.rank
     rest = stored(jnp.where(index(columns, 1) >= rank, columns, 0))
-    slopes, lengths = matvec(rest[:-1], rest[-1]), jnp.sqrt(squared_lengths(transpose(rest)))
+    a, r = rest[:-1], rest[-1]
+    slopes, lengths = matvec(a, r), jnp.sqrt(squared_lengths(transpose(a)))
+    noise = matvec(abs(a), abs(r)) / nonzero(lengths) + state.reach * lengths
     sums = state.solve(jnp.ones_like(rest[0])[:, None], adjoint=True)[:, 0]
     growth = 1 - matvec(columns[:-1], sums)
-    downhill = slopes > 2 * _ERROR * eps(columns) * (lengths[-1] + lengths[:-1])
-    independent = lengths[:-1] > _ERROR * eps(columns) * growth
-    gains = stored(jnp.where(downhill & independent, slopes / lengths[:-1], 0))
+    downhill = slopes > 2 * _ERROR * eps(columns) * noise
+    independent = lengths > _ERROR * eps(columns) * growth
+    gains = stored(jnp.where(downhill & independent, slopes / lengths, 0))
     return argmax(gains), largest(gains) > 0
 
 
 def _with_column(state: _State, j: Array, wanted: Array) -> _State:
-    columns, order, rank, *_ = state
+    columns, order, reach, rank, *_ = state
     place = jnp.where(wanted, rank, -1)
     j, first = jnp.where(wanted, j, -1), jnp.minimum(rank, len(order) - 1)
     a = pick(columns, jnp.maximum(j, 0))
-    h = reflector(a, jnp.minimum(rank, len(a) - 1))
+    row = jnp.minimum(rank, len(a) - 1)
+    pivot = jnp.where(wanted, argmax(jnp.where(index(a) >= row, abs(a), -1)), row)
+    a = swap(a, row, pivot)
+    h = reflector(a, row)
     columns = overwrite(columns, j, pick(columns, first))
+    columns = transpose(swap(transpose(columns), row, pivot))
     columns = reflect(h._replace(tau=jnp.where(wanted, h.tau, 0)), stored(columns))
     a = jnp.where(index(a) < rank, a, jnp.where(index(a) == rank, h.beta, 0))
-    order = overwrite(
-        overwrite(order, j, pick(order, first)), place, pick(order, jnp.maximum(j, 0))
-    )
-    return state._replace(columns=overwrite(columns, place, a), order=order, rank=rank + wanted)
+    order, reach = (swap(y, first, jnp.where(wanted, j, first)) for y in (order, reach))
+    return _State(overwrite(columns, place, a), order, reach, rank + wanted, state.x, state.pending)
 
 
 def _without_column(state: _State, j: Array, wanted: Array) -> _State:
@@ -94,7 +103,8 @@ def _without_column(state: _State, j: Array, wanted: Array) -> _State:
     if len(rows) > 1:
         rows = lax.fori_loop(j.min(), jnp.where(wanted, last, 0).max(), rotate, rows)
     x = jnp.where(index(state.x) < state.rank - wanted, moved(state.x), 0)
-    return _State(transpose(rows), moved(state.order), state.rank - wanted, x, state.pending)
+    order, reach = moved(state.order), moved(state.reach)
+    return _State(transpose(rows), order, reach, state.rank - wanted, x, state.pending)
 
 
 def _step(_: Array, state: _State) -> _State:
@@ -112,16 +122,18 @@ def _step(_: Array, state: _State) -> _State:
     return repair(blocked, lambda: _without_column(state, first, blocked), state)
 
 
-def search(a: Array, b: Array) -> tuple[Array, Array, Array]:
+def search(a: Array, b: Array, reach: Array) -> tuple[Array, Array, Array]:
     """For a vector b, and A with no more rows than columns: x, Z, and their number, or −1.
 
-    Z Zᵀ is the inverse of AᵀA on the columns in use, and zero elsewhere.
+    Z Zᵀ is the inverse of AᵀA on the columns in use, and zero elsewhere. ``reach`` is |A|ᵀ|b|
+    from before any reduction.
     """
     (m, n), system = a.shape[:2], beside(a, b[:, None])
     lengths = nonzero(norm(system, core=2))
     columns = transpose(system / lengths)
     x, rank = jnp.zeros_like(a[0]), jnp.zeros(a.shape[2:], jnp.int32)
-    start = _State(columns, index(x) + jnp.zeros(x.shape, jnp.int32), rank, x, rank == 0)
+    reach = jnp.minimum(2 * reach / lengths[:n] / lengths[n], 1)
+    start = _State(columns, index(x) + jnp.zeros(x.shape, jnp.int32), reach, rank, x, rank == 0)
     end = repeat(_step, start, lambda state: state.pending, STEPS_PER_COLUMN * n + 1)
     x, z = (unpermute(y, end.order) for y in (end.x, pad(end.solve(eye(m, m, a)), 0, n - m)))
     rank = jnp.where(end.pending | ~jnp.isfinite(largest(lengths)), -1, end.rank)

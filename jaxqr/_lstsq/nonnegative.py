@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import diagonal
+from jaxqr._lanes.indexing import beside, diagonal, eye
 from jaxqr._lanes.primitives import precision_of
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, nonzero, norm, scaled
@@ -21,8 +21,8 @@ from jaxqr._lstsq.active_set import search
 from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import in_units
 from jaxqr._lstsq.problem import Problem, in_whole_rows
-from jaxqr._lstsq.reduction import stacked, triangle
 from jaxqr._lstsq.stiffness import is_uneven
+from jaxqr._qr.householder import triangularize
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.primitive import numpy_semantics
@@ -32,30 +32,41 @@ def _is_wide(p: Problem) -> bool:
     return p.is_wide and p.ridge is None
 
 
-def _reduce(given: Problem) -> tuple[Array, Array]:
-    """R and QᵀB, in the units of `Exponents`.
+def _triangle(p: Problem, system: Array) -> Array:
+    """[R QᵀB], by reflecting into n extra rows on top: those of the ridge, or else zeros.
+
+    A row of A as the pivot would mix its part of B, however large, into unrelated columns.
+    """
+    n = p.a.shape[1]
+    top = p.measure(eye(n, system.shape[1], system)) * (0 if p.ridge is None else jnp.sqrt(p.ridge))
+    return triangularize(jnp.concatenate([top, system]), n)[1]
+
+
+def _reduce(given: Problem) -> tuple[Array, Array, Array]:
+    """R, QᵀB and |A|ᵀ|B|, in the units of `Exponents`.
 
     The search does not keep the digits of each row. So R is NaN if rows that weigh less than eps
     times others may decide x.
     """
     exponents, valid, _ = Exponents.of(given, scale_a=True)
-    p = exponents.problem(given.counted())
-    r, c = jnp.split(stacked(p) if _is_wide(p) else triangle(p), [p.a.shape[1]], axis=1)
+    p, n = exponents.problem(given.counted()), given.a.shape[1]
+    system = p.whiten(beside(p.a, p.b))
+    r, c = jnp.split(system if _is_wide(p) else _triangle(p, system), [n], axis=1)
     if p.weights is not None:
         weak = least(abs(diagonal(r)) / nonzero(norm(r[:, : len(r)], core=2))) < eps(r) ** 0.5
         valid &= ~((weak | _is_wide(p)) & is_uneven(given, 1 / eps(r)))
-    return nan_unless(valid, r), c
+    return nan_unless(valid, r), c, inner(abs(p.whiten(p.a)), abs(p.whiten(p.b)))
 
 
-def _reduce_outline(p: Problem) -> tuple[Array, Array]:
+def _reduce_outline(p: Problem) -> list[Array]:
     (m, n), k = p.a.shape, p.b.shape[1]
     size = m if _is_wide(p) else n
-    return jnp.zeros((size, n), p.a.dtype), jnp.zeros((size, k), p.a.dtype)
+    return [jnp.zeros(shape, p.a.dtype) for shape in [(size, n), (size, k), (n, k)]]
 
 
-_reduced = Operation(_reduce, _reduce_outline, columns=((1,), (1,)))
+_reduced = Operation(_reduce, _reduce_outline, columns=((1,), (1, 2)))
 _search = Operation(
-    search, lambda r, c: (jnp.zeros(r.shape[1], r.dtype), r.T, jnp.int32(0)), tiling=SMALL_STEPS
+    search, lambda r, c, reach: (jnp.zeros_like(reach), r.T, jnp.int32(0)), tiling=SMALL_STEPS
 )
 
 
@@ -86,8 +97,7 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def nnls(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Sequence[Array]:
     given = placed_alike(Problem(a, in_whole_rows(b, weights), weights, ridge))
     exponents = Exponents.of(given, scale_a=True)[0]
-    r, c = _reduced(lax.stop_gradient(given))
-    x, z, rank = jax.vmap(_search, (None, 1), [1, 0, 0])(r, c)
+    x, z, rank = jax.vmap(_search, (None, 1, 1), [1, 0, 0])(*_reduced(lax.stop_gradient(given)))
     p = in_units(exponents, given)
     x = _tied(p, x, z) * jnp.where(rank < 0, jnp.nan, 1)
     misfit = given.misfit(scaled(p.residual(x), exponents.b))

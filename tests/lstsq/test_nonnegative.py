@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import jaxqr
@@ -90,6 +91,37 @@ def test_matches_scipy(rng, shape):
     assert_close(residuals, norms**2)
     unique = norms > 1e-9
     assert_close(x[unique], expected[unique])
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_small_component_beside_a_large_one():
+    b = np.float32([[3e6, 1], [1, 3e6], [1e20, 1e-10]]).T
+    np.testing.assert_allclose(jaxqr.nnls(np.eye(2, dtype="float32"), b).x, b, rtol=3e-7)
+
+
+@pytest.mark.parametrize(
+    ("block", "dtype"),
+    grid(
+        [(1, 1), (3, 3), (6, 2), (2, 4), (40, 24), (700, 2)],
+        ["float32", "float64"],
+        quick=[((6, 2), "float32")],
+        cycle=True,
+    ),
+)
+def test_independent_blocks_of_any_sizes(rng, block, dtype):
+    """Three problems, shuffled into one, are each solved as well as if they were alone."""
+    (m, n), count = block, 300 if max(block) < 10 else 4
+    decades = 9 if dtype == "float32" else 20
+    blocks, sizes = (
+        dense(rng, (count, 3, m, n), dtype),
+        10 ** rng.uniform(0, decades, (count, 3, 1)),
+    )
+    sizes[:, :2, 0] = 1, 10.0**decades
+    b = (sizes * dense(rng, (count, 3, m))).astype(dtype)
+    rows, columns = rng.permutation(3 * m), rng.permutation(3 * n)
+    a = np.stack([scipy.linalg.block_diag(*own) for own in blocks])[:, rows][..., columns]
+    x = solve(a, b.reshape(count, -1)[:, rows])[0][:, np.argsort(columns)].reshape(-1, n)
+    assert optimality(blocks.reshape(-1, m, n), b.reshape(-1, m), x).max() < 30
 
 
 @pytest.mark.wide
