@@ -64,7 +64,7 @@ def model_and_errors(parameters: Array, t: Array, ppm: Array) -> tuple[Array, Ar
     x, residuals, _ = jaxqr.lstsq(design, ppm)
     jacobian = jnp.hstack([jax.jacfwd(basis)(parameters, t).mT @ x, design])
     variance = residuals / (len(t) - jacobian.shape[1])
-    return design @ x, jnp.sqrt(variance * jaxqr.covariance(jacobian).diagonal()[:2])
+    return design @ x, jnp.sqrt(variance * jaxqr.covariance(jacobian, method="qr").diagonal()[:2])
 
 
 def plot(years: np.ndarray, ppm: np.ndarray, model: Array, path: str) -> None:

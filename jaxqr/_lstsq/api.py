@@ -162,23 +162,30 @@ def covariance(
     *,
     weights: ArrayLike | None = None,
     ridge: ArrayLike | None = None,
+    method: Literal["auto", "qr", "pivoted", "svd", "normal"] = "auto",
 ) -> Array:
     """(AᴴWA + ridge·I)⁺, of shape (..., n, n). The arguments and the rank are those of `lstsq`.
 
     If the errors in b are independent with variances 1/wᵢ, this is the covariance of x. If those
     are known only up to a factor, multiply by ``residuals / (m - rank)``, where m counts the rows
-    of positive weight. It loses the digits of A's condition number, not of its square.
+    of positive weight. It loses the digits of A's condition number, not of its square,
+    unless ``method`` is "normal".
+
+    For error bars, pass ``method="qr"``, which gives NaN unless the columns are independent. The
+    default then gives the covariance of the shortest solution, so that a parameter which the data
+    leave open can look very well known.
 
     >>> import jax.numpy as jnp, jaxqr
     >>> a, b = jnp.ones((4, 1)), jnp.array([1.0, 1.0, 1.0, 5.0])
     >>> x, residuals, rank = jaxqr.lstsq(a, b)
-    >>> errors = jnp.sqrt(jaxqr.covariance(a).diagonal() * residuals / (4 - rank))
+    >>> errors = jnp.sqrt(jaxqr.covariance(a, method="qr").diagonal() * residuals / (4 - rank))
     >>> print(jnp.array_str(x, precision=3), jnp.array_str(errors, precision=3))
     [2.] [1.]
     """
     a = arguments.matrix("a", a)
     reals = check_parameters(a.shape[-2], rcond, weights, ridge)
-    return arguments.call(inverse_of_gram, {"a": a}, reals)
+    arguments.option("method", method, tuple(solve.METHODS))
+    return arguments.call(inverse_of_gram, {"a": a}, reals, method=method)
 
 
 def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:

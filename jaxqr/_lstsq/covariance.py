@@ -8,6 +8,7 @@ B comes from the factorization if the weights are stiff, since A Z is then round
 heavy rows.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repair, select
-from jaxqr._lanes.indexing import adjoint, hermitian_part, zeros
+from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import divide, eps, nonzero
 from jaxqr._lanes.thresholds import FEW_PASSES
@@ -24,6 +25,7 @@ from jaxqr._lstsq import auto, stiff, truncation
 from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import Fit, fit, in_units
 from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.solve import FULL_RANK_ONLY, METHODS
 from jaxqr._lstsq.stiffness import is_stiff, is_uneven
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
@@ -36,49 +38,55 @@ _WORST_LOSS = 0.01
 class _Found(NamedTuple):
     covariance: Array
     rank: Array
-    v: Array | None  # the right singular vectors, where an rcond cut some
+    spans: Array | None  # `Fit.basis` above `Fit.z`, for the derivative where an rcond cut the rank
     z: Array
     b: Array
     is_stiff: Array
 
     @classmethod
-    def of(cls, p: Problem, z: Array, rank: Array, v: Array | None) -> "_Found":
+    def of(cls, p: Problem, z: Array, rank: Array, spans: Array | None) -> "_Found":
         z = z * jnp.where(rank >= 0, 1, jnp.nan)
         b = matmul(p.present().a, z)
-        return cls(hermitian_part(outer(z, z)), rank, v, z, b, jnp.zeros(rank.shape, bool))
+        return cls(hermitian_part(outer(z, z)), rank, spans, z, b, jnp.zeros(rank.shape, bool))
 
 
 def _from_fit(p: Problem, rcond: Array | None, found: Fit, scale_a: bool) -> _Found:
     z = Exponents.of(p, scale_a)[0].times_z(found.z)
-    return _Found.of(p, z, found.rank, None if rcond is None else found.basis)
+    if rcond is None or found.basis is None:
+        return _Found.of(p, z, found.rank, None)
+    return _Found.of(p, z, found.rank, jnp.concatenate([found.basis, found.z]))
 
 
-def _fast(p: Problem, rcond: Array | None) -> Attempt:
-    method, scale_a = auto.attempt(*p.a.shape[:2], for_inverse=True)
-    found = fit(p, rcond, method, scale_a)
+def _fast(p: Problem, rcond: Array | None, method: str) -> Attempt:
+    if method != "auto":
+        return None
+    solve, scale_a = auto.attempt(*p.a.shape[:2], for_inverse=True)
+    found = fit(p, rcond, solve, scale_a)
     trusted = found.rank >= 0
     if p.weights is not None and rcond is None:
         trusted &= ~is_stiff(p, found, scale_a)
     return _from_fit(p, rcond, found, scale_a), trusted
 
 
-def _general(p: Problem, rcond: Array | None) -> _Found:
-    found, weights = _from_fit(p, rcond, fit(p, rcond, auto.general), True), p.weights
-    if weights is None or rcond is not None:
+def _general(p: Problem, rcond: Array | None, method: str) -> _Found:
+    found, weights = _from_fit(p, rcond, fit(p, rcond, METHODS[method]), True), p.weights
+    if weights is None or rcond is not None or method == "normal":
         return found
 
     def again() -> _Found:
         z, q, rank = stiff.factors(p)
         new, roots = _Found.of(p, z, rank, None), jnp.sqrt(weights)[:, None]
         b = jnp.where(roots > 0, divide(q, nonzero(roots)), new.b)
-        return select(rank >= found.rank, new._replace(b=b, is_stiff=~new.is_stiff), found)
+        better = rank >= (len(z) if method in FULL_RANK_ONLY else found.rank)
+        return select(better, new._replace(b=b, is_stiff=~new.is_stiff), found)
 
     return repair(is_uneven(p), again, found)
 
 
-def _outline(p: Problem, rcond: Array | None) -> _Found:
+def _outline(p: Problem, rcond: Array | None, method: str) -> _Found:
     z = zeros(p.a.shape[1], p.a.shape[1], p.a)
-    return _Found(z, jnp.int32(0), None if rcond is None else z, z, p.a, jnp.bool(False))
+    spans = None if rcond is None else jnp.concatenate([z, z])
+    return _Found(z, jnp.int32(0), spans, z, p.a, jnp.bool(False))
 
 
 def _turn(given: Problem, tangent: Problem, z: Array, b: Array, rank: Array) -> tuple[Array, Array]:
@@ -124,23 +132,40 @@ def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array]:
     return (2 * hermitian_part(outer(_turn(args[0], tangents[0], z, b, rank)[0], z)),)
 
 
-def _truncated(given: Problem, v: Array, kept: Array, order: int) -> Array:
-    exponents = Exponents.of(given, scale_a=True)[0].uniform()
+def _truncated(
+    spaces: truncation.Spaces, given: Problem, v: Array, kept: Array, order: int
+) -> Array:
+    """M (Tᴴ G T) Mᴴ with M = Y (Tᴴ G Y)⁻¹, as `truncation` names them. ``v`` is `_Found.spans`."""
+    own, (basis, z) = Exponents.of(given, scale_a=True)[0], jnp.split(v, 2)
+    exponents = own.uniform()
     p = in_units(exponents, given)._replace(exponents=None)
-    y, t = truncation.by_svd(p, v, v, kept, order)
-    c = exponents.times_z(truncation.solve(p, y, t, adjoint(t), kept, order))
-    return hermitian_part(exponents.times_z(c))
+    y, t = spaces(p, own.to_uniform(z), basis, kept, order)
+    if y is t:
+        c = truncation.solve(p, y, t, adjoint(t), kept, order)
+    else:
+        m = truncation.solve(p, y, t, eye(len(z), len(z), z), kept, order)
+        c = outer(matmul(m, truncation.projected(p, t, t)), m)
+    return hermitian_part(exponents.times_z(exponents.times_z(c)))
 
 
-def covariance(a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None) -> Array:
+@functools.cache
+def _rule(spaces: truncation.Spaces | None) -> Rule:
+    if spaces is None:
+        return Rule(1, _jvp)
+    return truncation.rule_with_cut(_jvp, functools.partial(_truncated, spaces))
+
+
+def covariance(
+    a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None, method: str
+) -> Array:
     """The result is n by n anyway, so a wide A may as well be made square by zero rows."""
     if (extra := a.shape[1] - len(a)) > 0:
         a, weights = jax.tree.map(
             lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),
             placed_alike((a, weights)),
         )
-    rule = Rule(1, _jvp) if rcond is None else truncation.rule_with_cut(_jvp, _truncated)
+    rule = _rule(None if rcond is None else truncation.SPACES.get(method))
     operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
     # XLA would take seconds to fold the sums over a long constant.
     p = Problem(a, lax.optimization_barrier(zeros(len(a), 1, a)), weights, ridge)
-    return operation(p, lax.stop_gradient(rcond), wanted=(0,))[0]
+    return operation(p, lax.stop_gradient(rcond), wanted=(0,), method=method)[0]

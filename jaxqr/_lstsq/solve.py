@@ -31,10 +31,10 @@ METHODS: dict[str, Method] = {
     "normal": normal.solve,
 }
 FULL_RANK_ONLY = ("qr", "normal")
-_BY_SVD, _BY_PIVOTS = (
-    functools.partial(truncation.expansion, spaces)
-    for spaces in (truncation.by_svd, truncation.by_pivots)
-)
+_TRUNCATED = {
+    method: functools.partial(truncation.expansion, spaces)
+    for method, spaces in truncation.SPACES.items()
+}
 
 
 def _may_be_stiff(p: Problem, rcond: Array | None, method: str) -> bool:
@@ -44,7 +44,7 @@ def _may_be_stiff(p: Problem, rcond: Array | None, method: str) -> bool:
 def _expansion(p: Problem, rcond: Array | None, method: str) -> Expansion | None:
     """How the `Fit.special` members of this call are differentiated, if it can have any."""
     if rcond is not None:
-        return {"auto": _BY_SVD, "svd": _BY_SVD, "pivoted": _BY_PIVOTS}.get(method)
+        return _TRUNCATED.get(method)
     return stiff.expansion if _may_be_stiff(p, rcond, method) else None
 
 

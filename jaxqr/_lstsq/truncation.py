@@ -75,10 +75,19 @@ def by_pivots(p: Problem, z: Array, t: Array, kept: Array, order: int) -> tuple[
     return z + matmul(change(_spanning(p).normal(t)), inner(t, z)), t
 
 
+# For each method that can cut the rank.
+SPACES: dict[str, Spaces] = {"auto": by_svd, "svd": by_svd, "pivoted": by_pivots}
+
+
+def projected(p: Problem, y: Array, t: Array) -> Array:
+    """Tᴴ G Y."""
+    tested = p._replace(a=matmul(p.a, t))
+    return tested.correlate(tested.a if y is t else matmul(p.a, y)) + inner(t, p.penalty(y))
+
+
 def solve(p: Problem, y: Array, t: Array, c: Array, kept: Array, order: int) -> Array:
     """Y (Tᴴ G Y)⁻¹ C. A series inverts that matrix, which is nearly I."""
-    tested = p._replace(a=matmul(p.a, t))
-    k = tested.correlate(tested.a if y is t else matmul(p.a, y)) + inner(t, p.penalty(y))
+    k = projected(p, y, t)
     defect, x = jnp.where(kept, eye(len(k), len(k), k), 0) - k, c
     for _ in range(order + 1):
         x = c + matmul(defect, x)
@@ -99,7 +108,7 @@ def expansion(spaces: Spaces, given: Problem, found: Fit, order: int) -> tuple[A
 
 @functools.cache
 def rule_with_cut(usual: Formula, truncated: Callable[..., Array], order: int = 1) -> Rule:
-    """For a kernel whose results are a matrix, the rank, and the right singular vectors V.
+    """For a kernel whose results are a matrix, the rank, and an array V of basis vectors.
 
     Where something was cut, JAX differentiates ``truncated(args[0], v, kept, order)``.
     """

@@ -103,6 +103,39 @@ def test_derivatives_at_deficient_rank(rng):
     check_derivatives(function, args, order=2)
 
 
+def test_qr_gives_no_error_bars_for_a_fit_that_the_precision_cannot_make():
+    a = np.vander(np.arange(1990.0, 2030), 4)
+    assert np.isnan(jaxqr.covariance(np.float32(a), method="qr")).all()
+    found = jaxqr.covariance(a, method="qr")
+    assert error(found, exact(a, np.ones(40))) < 1e-7
+    assert found[3, 3] ** 0.5 == pytest.approx(1.07e6, rel=0.01)
+
+
+@pytest.mark.parametrize(("method",), grid(["qr", "pivoted", "svd", "normal"]))
+def test_each_method(rng, method):
+    a, w = dense(rng, (3, 6, 3)), 1 + rng.random((3, 6))
+    a[1, :, 2], w[2, 0] = a[1, :, 0], 1 if method == "normal" else 1e30
+    found = np.asarray(jaxqr.covariance(a, weights=w, method=method))
+    assert max(error(found[i], exact(a[i], w[i])) for i in (0, 2)) < 1e-12
+    if method in ("qr", "normal"):
+        assert np.isnan(found[1]).all()
+    else:
+        assert_close(found[1], np.linalg.pinv((a[1].T * w[1]) @ a[1], 1e-10))
+
+
+@pytest.mark.wide
+def test_a_cut_on_the_pivots_gives_the_covariance_of_that_fit(rng):
+    a = matrices.conditioned(rng, (6, 3), 100, "complex128") * [1, 3, 1]
+
+    def function(a):
+        return jaxqr.covariance(a, 0.03, method="pivoted")
+
+    inverse, _, rank = map(np.asarray, jaxqr.lstsq(a, np.eye(6) + 0j, 0.03, method="pivoted"))
+    assert rank == 2
+    assert_close(function(a), inverse @ inverse.conj().T)
+    check_derivatives(function, (a,), order=2)
+
+
 def test_failure_is_visible():
     a, w = np.ones((9, 7, 4)), np.ones((9, 7))
     a[0, 0, 0], w[1, 0] = np.inf, -1
