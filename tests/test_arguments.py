@@ -33,6 +33,8 @@ MISTAKES = {
     "None": (lambda: jaxqr.qr(None), TypeError, "`a` got a NoneType"),
     "ragged list": (lambda: jaxqr.qr([[1, 2], [3]]), TypeError, "`a` got a list"),
     "misspelt method": (lambda: jaxqr.qr(A, method="housholder"), ValueError, "'householder'"),
+    "method of eigh": (lambda: jaxqr.eigh(A[:2, :2], method="svd"), ValueError, "'auto', 'qr'"),
+    "method of covariance": (lambda: jaxqr.covariance(A, method="lu"), ValueError, "'pivoted'"),
     "negative band": (lambda: jaxqr.qr_banded(A, -1), ValueError, "`subdiagonals` got -1"),
     "not a factor": (lambda: jaxqr.apply_q(A, B), TypeError, "`factor`.*qr_factor"),
     "swapped factors": (lambda: jaxqr.qr_delete(R, A, 0), ValueError, "`q` has shape"),

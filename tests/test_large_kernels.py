@@ -5,11 +5,13 @@ import re
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxqr
 from benchmarks.steps import count_steps
 from jaxqr._lanes import thresholds
 from jaxqr._lanes.triangular import library_solve
+from jaxqr._spectral import secular
 from jaxqr._spectral.divide import tridiagonal_eigh
 from jaxqr._transform.primitive import numpy_semantics
 from tests.spectral import checks
@@ -75,7 +77,7 @@ def test_tridiagonal_matrices_whose_top_eigenvalue_comes_from_the_last_join(rng)
     for shift in (-3.0, 0, 3):
         d, e = shift + dense(rng, (16,)) / 9, np.where(np.arange(15) == 7, 5, 0.1)
         with numpy_semantics():
-            values, v = map(np.asarray, solve(d, e))
+            values, v, _ = map(np.asarray, solve(d, e))
         assert_close(v * values @ v.T, np.diag(d) + np.diag(e, 1) + np.diag(e, -1), 1e-14)
 
 
@@ -88,6 +90,35 @@ def test_svd(rng, n, dtype):
         ratios.below(30, name, residual=ratios.qr_residual(a_i, u * s, vh), **found)
     s = np.asarray(jaxqr.svd(a).S)
     assert (abs(np.asarray(jaxqr.svdvals(a)) - s) <= n * eps(dtype) * s[:, :1]).all()
+
+
+@pytest.mark.parametrize(("n", "dtype"), CASES)
+def test_each_diagonal_block_has_its_own_scale(rng, n, dtype):
+    """Up to 20 decades apart (9 in single precision), or as far as the type allows."""
+    decades, span = 9 if dtype == "float32" else 20, 0.45 * np.log10(np.finfo(dtype).max)
+    members = []
+    for k in range(60):
+        cuts = np.sort(rng.choice(np.arange(1, n), rng.integers(1, 6), replace=False))
+        sizes = np.diff([0, *cuts, n])
+        low, high = (-span, span) if k % 2 else (0, decades)
+        powers = rng.permutation(np.linspace(low, high, len(sizes)))
+        cores = (dense(rng, (m, m), dtype) / (9 * m**0.5) for m in sizes)
+        cores = (np.eye(len(c)) + c + c.conj().T for c in cores)
+        members.append([(10**p * c).astype(dtype) for p, c in zip(powers, cores, strict=True)])
+    a = np.stack([scipy.linalg.block_diag(*blocks) for blocks in members])
+    expected = np.sort([np.hstack([*map(np.linalg.eigvalsh, blocks)]) for blocks in members])
+    (values, v), (u, s, vh) = (map(np.asarray, f(a)) for f in (jaxqr.eigh, jaxqr.svd))
+    tolerance = 30 * eps(dtype)
+    np.testing.assert_allclose([values, s[:, ::-1]], [expected] * 2, tolerance)
+    assert abs(a @ v / values[:, None] - v).max() < tolerance
+    assert abs(a @ vh.conj().mT / s[:, None] - u).max() < tolerance
+
+
+def test_roots_that_have_not_converged_give_nan(rng, monkeypatch):
+    monkeypatch.setattr(secular, "_SECANT_STEPS", {32: 1})
+    a = np.stack([dense(rng, (13, 13), "float32"), np.eye(13, dtype="float32")])
+    for values in jaxqr.eigvalsh(a), jaxqr.svdvals(a):
+        assert np.array_equal(np.isnan(values).mean(1), [1, 0])
 
 
 @pytest.mark.wide

@@ -1,7 +1,7 @@
 """The public eigenvalue and singular value functions."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 from jax import Array
@@ -169,8 +169,8 @@ def schur(
     return SortedSchurResult(*arguments.call(problems.sorted_schur, {"a": a}, **options))
 
 
-def _eigen(problem: Operation, a: ArrayLike, *wanted: int) -> Sequence[Array]:
-    return arguments.call(problem, {"a": arguments.square("a", a)}, wanted=wanted)
+def _eigen(problem: Operation, a: ArrayLike, *wanted: int, **options: Any) -> Sequence[Array]:
+    return arguments.call(problem, {"a": arguments.square("a", a)}, wanted=wanted, **options)
 
 
 def eig(a: ArrayLike) -> EigResult:
@@ -203,10 +203,14 @@ def eigvals(a: ArrayLike) -> Array:
     return _eigen(problems.eigvals, a, 0)[0]
 
 
-def eigh(a: ArrayLike) -> EigResult:
+def eigh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> EigResult:
     """(A + Aᴴ)/2 = V diag(λ) Vᴴ for ``a`` of shape (..., n, n), with λ real and ascending.
 
     V is unitary, and the largest entry of each column is real and positive.
+
+    Beyond order 64 the default divides and conquers, which finds the entries of V to within eps of
+    1. ``method="qr"`` keeps to the tridiagonal QR algorithm at any order. That is slower, but often
+    finds tiny entries to their own last digits, as the weights of Gauss quadrature need.
 
     At repeated eigenvalues, a matrix rebuilt as V f(λ) Vᴴ has a finite but wrong derivative, and
     so has a Hessian of λ. Use `matrix_function`.
@@ -219,11 +223,12 @@ def eigh(a: ArrayLike) -> EigResult:
     >>> print(jax.jacfwd(log)(0.0)[0, 1])
     0.5
     """
-    return EigResult(*_eigen(problems.eigh, a, 0, 1))
+    arguments.option("method", method, ("auto", "qr"))
+    return EigResult(*_eigen(problems.eigh, a, 0, 1, method=method))
 
 
-def eigvalsh(a: ArrayLike) -> Array:
-    """The eigenvalues of `eigh`, without the work for the vectors.
+def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
+    """The eigenvalues of `eigh` by the same ``method``, without the work for the vectors.
 
     At repeated eigenvalues, the Hessian of a sum Σ f(λ) is finite but wrong. Take the trace of
     `matrix_function` instead.
@@ -235,7 +240,8 @@ def eigvalsh(a: ArrayLike) -> Array:
     >>> print(jax.hessian(total)(0.0))
     2.0
     """
-    return _eigen(problems.eigvalsh, a, 0)[0]
+    arguments.option("method", method, ("auto", "qr"))
+    return _eigen(problems.eigvalsh, a, 0, method=method)[0]
 
 
 def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:

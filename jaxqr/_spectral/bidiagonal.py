@@ -108,7 +108,7 @@ def by_bidiagonal(a: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
     """
     n, (left, right) = len(a), _bidiagonalize(a)
     if thresholds.is_large(n, n):
-        (u, s, v), converged = bidiagonal_svd(left.beta, right.beta, vectors), jnp.bool(True)
+        u, s, v, converged = bidiagonal_svd(left.beta, right.beta, vectors)
     else:
         u, s, v, converged = _golub_kahan(left.beta, right.beta, eye(n * vectors, n, a.real))
     if vectors:

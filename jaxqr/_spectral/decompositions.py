@@ -132,32 +132,35 @@ def eig(a: Array) -> tuple[Array, ...]:
     return lax.while_loop(lambda state: state[1].any(), attempt, start)[2]
 
 
-def _by_tridiagonal(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+def _by_tridiagonal(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Array]:
     """The large rows go first: only then does a graded matrix keep its small eigenvalues."""
     n, place = len(a), places(-column_sizes(a))
     d, hs = tridiagonalize(unpermute(unpermute(a, place), place, 1))
-    if thresholds.is_large(n, n):
-        (values, v), converged = tridiagonal_eigh(d, hs.beta, vectors), jnp.bool(True)
+    if method == "auto" and thresholds.is_large(n, n):
+        values, v, converged = tridiagonal_eigh(d, hs.beta, vectors)
     else:
         values, v, converged = diagonalize_tridiagonal(d, hs.beta, eye(n * vectors, n, a.real))
     v = v.astype(a.dtype)
     return values, permute(multiply_q(hs, v), place) if vectors else v, converged
 
 
-def _diagonalize(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
+def _diagonalize(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Array]:
     n = len(a)
-    if a.ndim > 2 and 1 < n <= thresholds.UNROLLED_STEPS:
+    by_jacobi = method == "auto" and n <= thresholds.JACOBI_ORDER
+    if by_jacobi and a.ndim > 2 and 1 < n <= thresholds.UNROLLED_STEPS:
         return jacobi_eigh.entry_by_entry(a, vectors)
     if n == 1:
         return a[0].real, jnp.ones_like(a), jnp.ones(a.shape[2:], bool)
-    method = jacobi_eigh.in_rounds if n <= thresholds.JACOBI_ORDER else _by_tridiagonal
-    values, v, converged = method(a, vectors)
+    if by_jacobi:
+        values, v, converged = jacobi_eigh.in_rounds(a, vectors)
+    else:
+        values, v, converged = _by_tridiagonal(a, vectors, method)
     place = places(values)
     return unpermute(values, place), unpermute(v, place, 1), converged
 
 
-def eigh(a: Array, vectors: bool = True) -> tuple[Array, ...]:
+def eigh(a: Array, vectors: bool = True, method: str = "auto") -> tuple[Array, ...]:
     a, e, finite = prepare(a)
-    values, v, converged = _diagonalize(hermitian_part(a), vectors)
+    values, v, converged = _diagonalize(hermitian_part(a), vectors, method)
     results = (scaled(values, e), standard_phases(v)[0]) if vectors else (scaled(values, e),)
     return nan_unless(finite & converged, results)

@@ -4,6 +4,9 @@ The matrix is torn into single entries. Each level joins neighbouring parts by a
 whose `secular` equation gives the new values, and a product gives the new vectors (Cuppen, 1981; Gu
 and Eisenstat, 1995). All parts of a level go together, so the number of steps grows like log n.
 
+The tearing is the same for every matrix. But where an entry beside the diagonal is negligible, the
+matrix falls into sections: each has a scale of its own, and no join reaches from one to another.
+
 A part of a bidiagonal matrix lacks its last row, so its last value is zero and has a null vector.
 Joining two parts puts back the row at the seam, which in their bases is z.
 """
@@ -21,10 +24,14 @@ from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.indexing import pad, steps
 from jaxqr._lanes.products import inner
-from jaxqr._lanes.scaling import exponent, ldexp
+from jaxqr._lanes.scaling import eps, exponent, ldexp, phase
 from jaxqr._lanes.sums import largest
 from jaxqr._qr.rotations import rotation
 from jaxqr._spectral.secular import Points, Range, Roots, find_roots
+
+# The roots have converged if they are exact for a z within this many √n·eps of the true one. Hard
+# matrices of order up to 400 came to less than a half.
+_MOST_ERROR = 16
 
 
 class _Level(NamedTuple):
@@ -37,6 +44,13 @@ class _Level(NamedTuple):
     seam: Any
     last: Any
     in_blocks: Any  # whether no pair crosses from one of `thresholds.BLOCKS` to the next
+    joined: Any
+
+    def within(self, start: Array, end: Array, svd: bool) -> "_Level":
+        """For sections with these bounds. The last row of a bidiagonal one is at the seam after."""
+        joined = self.joined & (start < end) & (start <= self.seam) & (self.seam < end + svd)
+        first = jnp.where(joined, jnp.maximum(self.first, start), steps(len(start)))
+        return self._replace(first=first, joined=joined)
 
 
 def _levels(n: int, width: int) -> _Level:
@@ -48,7 +62,7 @@ def _levels(n: int, width: int) -> _Level:
             end = np.minimum(np.minimum(first + 2 * size, i - i % span + span), n)
             joined = (first + size < end) & (i < end)
             places = np.where(joined, [first, first + size - 1, end - 1], i)
-            levels.append((*places, span == width))
+            levels.append((*places, span == width, joined))
     return _Level(*map(np.stack, zip(*levels, strict=True)))
 
 
@@ -64,15 +78,19 @@ def _pairwise(in_blocks: Array, function: Callable[..., Any], *args: Any) -> Any
     return lax.cond(in_blocks, by_blocks, lambda: function(*args))
 
 
-def _turned(roots: Roots, z: Array, vt: Array, ut: Array | None) -> tuple[Array, Array | None]:
-    """Vᵀ and Uᵀ for the new values. U S = M V, where M is the old S with z in its zero row."""
-    v, factors = roots.vectors(z)
+def _turned(roots: Roots, z: Array, vt: Array, ut: Array | None) -> tuple[Any, Array]:
+    """Vᵀ and Uᵀ for the new values; and how far z had to move for them to be exact.
+
+    U S = M V, where M is the old S with z in its zero row.
+    """
+    fitted = jnp.where(z < 0, -1, 1) * roots.fitted_z()
+    v, factors = roots.vectors(fitted)
     if ut is not None:
         old = jnp.sqrt(roots.poles.total)[:, None]
         new = jnp.sqrt(roots.origins.total + roots.offsets)
         at_seam = (old == 0) & (roots.poles.starts[:, None] == roots.poles.starts)
         ut = inner(jnp.where(at_seam, factors / new, v * (old / new)), ut)
-    return inner(v, vt), ut
+    return (inner(v, vt), ut), abs(fitted - z)
 
 
 class _Parts(NamedTuple):
@@ -81,11 +99,12 @@ class _Parts(NamedTuple):
     values: Array
     vt: Array
     ut: Array | None
+    error: Array  # the most that any z had to move
 
 
 def _join(parts: _Parts, level: _Level, couplings: Array, limits: Range, svd: bool) -> _Parts:
-    (values, vt, ut), (first, seam, last, in_blocks) = parts, level
-    i, joined = steps(len(values)), first < last
+    (values, vt, ut, error), (first, seam, last, in_blocks, joined) = parts, level
+    i = steps(len(values))
     z = joined * couplings * jnp.where(i <= seam, vt[:, 1], vt[:, 0])
     inward = joined[:, None] & (steps(vt.shape[1]) == jnp.where(i <= seam, 1, 0)[:, None])
     vt = jnp.where(inward, 0, vt)
@@ -101,49 +120,80 @@ def _join(parts: _Parts, level: _Level, couplings: Array, limits: Range, svd: bo
     points = Points(poles, (i - starts) * limits.step, starts, squares=svd)
     roots = find_roots(points, jnp.maximum(z * z, limits.step), limits, pairwise)
     new = roots.origins.total + roots.offsets
-    vt, turned = pairwise(_turned, roots, z, *jax.tree.map(lambda x: x[order], (vt, ut)))
+    turned, moved = pairwise(_turned, roots, z, *jax.tree.map(lambda x: x[order], (vt, ut)))
     values = jnp.where(joined, jnp.sqrt(new) if svd else new, values)
-    return _Parts(values, vt, select(joined[:, None], turned, ut))
+    vt, ut = select(joined[:, None], turned, (vt, ut))
+    return _Parts(values, vt, ut, jnp.maximum(error, moved))
+
+
+class _Sections(NamedTuple):
+    """For each index: the first and last of its section, and the largest entry there."""
+
+    start: Array
+    end: Array
+    size: Array
+
+    @classmethod
+    def of(cls, d: Array, e: Array) -> "_Sections":
+        """Both diagonals have the same length, so ``e`` ends in a zero."""
+        i = steps(len(d))
+        cut, before = (e == 0)[:, None], i[:, None] < i
+        start = jnp.where(cut & before, i[:, None] + 1, 0).max(0)
+        end = jnp.where(cut & ~before, i[:, None], len(d)).min(0)
+        sizes = jnp.maximum(abs(d), abs(e))[:, None]
+        return cls(start, end, jnp.where(start[:, None] == start, sizes, 0).max(0))
+
+    def shift(self, norm: Array) -> Array:
+        """The powers of two that bring each to about this norm."""
+        return exponent(norm) - exponent(self.size)
 
 
 def _conquer(
-    values: Array, above: Array, below: Array, limits: Range, vectors: bool, svd: bool
-) -> _Parts:
-    """At seam k, z is ``above[k]`` times row k of V, then ``below[k]`` times row k + 1."""
-    n, width = len(values), -(-len(values) // thresholds.BLOCKS)
-    levels, size = _levels(n, width), width * thresholds.BLOCKS
-    couplings = jnp.concatenate([pad(x, 0, size - len(x)) for x in (above, below)])
+    values: Array, above: Array, below: Array, sections: _Sections, vectors: bool, svd: bool
+) -> tuple[Array, Array, Array | None, Array]:
+    """The values, Vᵀ, Uᵀ, and whether every root was found.
+
+    At seam k, z is ``above[k]`` times row k of V, then ``below[k]`` times row k + 1.
+    """
+    n, limits = len(values), Range.of(values)
+    width = -(-(n + svd) // thresholds.BLOCKS)
+    levels, size = _levels(n + svd, width), width * thresholds.BLOCKS
+    values, above, below, start, end = (
+        pad(x, 0, size - n) for x in (values, above, below, *sections[:2])
+    )
+    couplings = jnp.concatenate([above, below])
     couplings = couplings[levels.seam + size * (np.arange(size) > levels.seam)]
     identity = jnp.eye(size, n * vectors, dtype=values.dtype)
     vt = jnp.pad(identity, ((0, 0), (2, 0)), constant_values=1)
-    start = _Parts(pad(values, 0, size - n), vt, identity if svd and vectors else None)
-    return lax.scan(
-        lambda parts, item: (_join(parts, *item, limits, svd), None), start, (levels, couplings)
-    )[0]
+
+    def step(parts: _Parts, item: tuple[_Level, Array]) -> tuple[_Parts, None]:
+        return _join(parts, item[0].within(start, end, svd), item[1], limits, svd), None
+
+    parts = _Parts(values, vt, identity if svd and vectors else None, jnp.zeros_like(values))
+    values, vt, ut, error = lax.scan(step, parts, (levels, couplings))[0]
+    converged = largest(error) <= _MOST_ERROR * n**0.5 * eps(values) * jnp.sqrt(limits.norm)
+    return values[:n], vt[:n, 2:], None if ut is None else ut[:n], converged
 
 
-def _to_norm(d: Array, e: Array, norm: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """The two diagonals scaled to about this norm, and the way back for the values."""
-    both = jnp.concatenate([d, e])
-    size = largest(both)
-    shift = exponent(norm) - exponent(size)
-    d, e = jnp.split(ldexp(both, shift), [len(d)])
-    return d, e, lambda values: jnp.where(size == 0, 0, ldexp(values[: len(d)], -shift))
+def tridiagonal_eigh(d: Array, e: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    """The eigenvalues in no order; the vectors, with no rows unless wanted; and if it converged."""
+    roots = jnp.sqrt(abs(d))
+    e = pad(jnp.where(abs(e) <= eps(e) * roots[:-1] * roots[1:], 0, e), 0, 1)
+    sections = _Sections.of(d, e)
+    shift = sections.shift(Range.of(d).norm)
+    d, e = ldexp(jnp.stack([d, e]), shift)
+    torn, root = d - abs(e) - pad(abs(e), 1, -1), jnp.sqrt(abs(e))
+    below = jnp.where(e < 0, -root, root)
+    values, vt, _, converged = _conquer(torn, root, below, sections, vectors, svd=False)
+    return ldexp(values, -shift), vt.T, converged
 
 
-def tridiagonal_eigh(d: Array, e: Array, vectors: bool) -> tuple[Array, Array]:
-    """The eigenvalues in no order, and the vectors, which have no rows unless they are wanted."""
-    limits = Range.of(d)
-    d, e, restored = _to_norm(d, e, limits.norm)
-    torn, root = d - pad(abs(e), 0, 1) - pad(abs(e), 1, 0), jnp.sqrt(abs(e))
-    values, vt, _ = _conquer(torn, root, jnp.where(e < 0, -root, root), limits, vectors, svd=False)
-    return restored(values), vt[: len(d), 2:].T
-
-
-def bidiagonal_svd(d: Array, e: Array, vectors: bool) -> tuple[Array, Array, Array]:
-    """U, S and V, likewise. A row and a column of zeros are added, to be the last null ones."""
-    n, limits = len(d), Range.of(d)
-    d, e, restored = _to_norm(d, e, jnp.sqrt(limits.norm))
-    values, vt, ut = _conquer(jnp.zeros(n + 1, d.dtype), d, e, limits, vectors, svd=True)
-    v = vt[:n, 2 : n + 2].T
-    return v if ut is None else ut[:n, :n].T, restored(values), v
+def bidiagonal_svd(d: Array, e: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
+    """U, S and V, likewise. A column of zeros is added, to be the last null one."""
+    e = pad(jnp.where(abs(e) <= eps(e) * jnp.minimum(abs(d[:-1]), abs(d[1:])), 0, e), 0, 1)
+    sections = _Sections.of(d, e)
+    shift, alone = sections.shift(jnp.sqrt(Range.of(d).norm)), sections.start == sections.end
+    above, below = ldexp(jnp.stack([d, e]), shift)
+    values, vt, ut, converged = _conquer(jnp.zeros_like(d), above, below, sections, vectors, True)
+    u = vt.T if ut is None else ut.T * jnp.where(alone, phase(d), 1)
+    return u, jnp.where(alone, abs(d), ldexp(values, -shift)), vt.T, converged

@@ -48,7 +48,7 @@ def _iteration_outline(a: Array, *limits: Any, **options: Any) -> Sequence[Array
     return a, a, jnp.int32(0), jnp.bool(True)
 
 
-def _eigh_outline(a: Array) -> Sequence[Array]:
+def _eigh_outline(a: Array, **options: Any) -> Sequence[Array]:
     return a.diagonal().real, a
 
 

@@ -4,8 +4,8 @@ The eigenvalues are the roots of f(λ) = 1 + Σ zᵢ² / (pᵢ − λ), one afte
 found as an offset from its nearer pole, and z is then fitted to the roots, which makes the vectors
 orthogonal (Gu and Eisenstat, 1994).
 
-Nothing is deflated, since that would take the poles one by one. Instead each pole is moved a tiny
-step past the one before, and no zᵢ² is less than that step. Both changes are far below rounding.
+No pole is deflated, since that would take them one by one. Instead each is moved a tiny step past
+the one before, and no zᵢ² is less than that step. Both changes are far below rounding.
 """
 
 import dataclasses
@@ -89,8 +89,8 @@ class Roots(NamedTuple):
         return jnp.sqrt((self.offsets - self.poles.minus(self.origins)) * ratios.prod(1))
 
     def vectors(self, z: Array) -> tuple[Array, Array]:
-        """The columns zᵢ / (λⱼ − pᵢ) at unit length, and the factors that gave them that."""
-        v = -(jnp.where(z < 0, -1, 1) * self.fitted_z())[:, None] / self.gaps()
+        """For the fitted z: the columns zᵢ / (λⱼ − pᵢ) at unit length, and the factors for that."""
+        v = -z[:, None] / self.gaps()
         factors = stored(abs(self.offsets) / jnp.sqrt(squared_lengths(v * self.offsets)))
         return v * factors, factors
 

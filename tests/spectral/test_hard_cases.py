@@ -1,5 +1,7 @@
 """Matrices that have defeated a QR algorithm, and derivatives where JAX has none."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,9 @@ import pytest
 
 import jaxqr
 from tests.spectral import checks
+from tests.support import matrices
 from tests.support.differences import assert_close, check_derivatives
-from tests.support.matrices import dense, grid
+from tests.support.matrices import dense, eps, grid
 
 
 def skew(upper, lower):
@@ -119,3 +122,31 @@ def test_shapes(function):
     assert function(np.zeros((2, 0, 0)))[1].shape == (2, 0, 0)
     with pytest.raises(ValueError, match=r"`a` got shape \(2, 3\).*square"):
         function(np.ones((2, 3)))
+
+
+@pytest.mark.parametrize(("name",), grid(["eigh", "svd"], quick=[("eigh",)]))
+def test_a_large_diagonal_matrix_is_solved_exactly(name):
+    spread = [1] * 129 + [1e30] if name == "eigh" else [1e30] + [1] * 129
+    for diagonal in np.float32([spread, np.ones(130)]):
+        for result in getattr(jaxqr, name)(np.diag(diagonal)):
+            assert np.array_equal(result, diagonal if result.ndim == 1 else np.eye(130))
+
+
+@pytest.mark.parametrize(("n",), grid([65, 200], quick=[(65,)]))
+def test_the_qr_algorithm_keeps_the_tiny_weights_of_gauss_quadrature(n):
+    """The 50th moment of the normal distribution is 49·47·…·1."""
+    upper = np.diag(np.sqrt(np.arange(1, n, dtype="float32")), 1)
+    nodes, vectors = map(np.float64, jaxqr.eigh(upper + upper.T, method="qr"))
+    assert vectors[0] ** 2 @ nodes**50 == pytest.approx(math.prod(range(1, 50, 2)), rel=1e-4)
+
+
+@pytest.mark.parametrize(("n", "dtype"), grid([1, 2, 5, 70], ["complex64", "float64"], cycle=True))
+def test_the_qr_algorithm_at_any_order(rng, n, dtype):
+    types = matrices.eigenvalue_types(rng, n, dtype)
+    a = matrices.stack(types, dtype)
+    a = a / 2 + a.conj().mT / 2
+    values, vectors = map(np.asarray, jaxqr.eigh(a, method="qr"))
+    for member in zip(types, a, values, vectors, strict=True):
+        checks.check_eigh(*member)
+    difference = abs(np.asarray(jaxqr.eigvalsh(a, method="qr")) - values)
+    assert (difference <= n * eps(dtype) * abs(values).max(1, keepdims=True)).all()

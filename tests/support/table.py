@@ -110,6 +110,9 @@ TABLE |= {
     ),
     "nnls": Entry(lambda a, b: jaxqr.nnls(a.real, b.real), (TALL, (5, 2))),
     "covariance": Entry(jaxqr.covariance, (TALL,)),
+    "covariance qr": Entry(lambda a: jaxqr.covariance(a, method="qr"), (TALL,)),
+    "eigh qr": Entry(lambda a: jaxqr.eigh(a, method="qr"), (SQUARE,)),
+    "eigvalsh qr": Entry(lambda a: jaxqr.eigvalsh(a, method="qr"), (SQUARE,)),
     "covariance rcond weights ridge": Entry(regularised_covariance, (WIDE, (3, 1)), scaled=0),
     "schur sorted": Entry(lambda a: jaxqr.schur(a, sort="lhp"), (SQUARE,)),
 }
@@ -117,7 +120,7 @@ TABLE |= {
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
-VARIANTS |= {"lstsq rcond", "svd full"}
+VARIANTS |= {"lstsq rcond", "svd full", "covariance qr", "eigh qr", "eigvalsh qr"}
 
 
 def entries(*, variants=True, linear=False):
