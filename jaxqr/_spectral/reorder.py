@@ -3,6 +3,9 @@
 For blocks T₁₁ over T₂₂, solve T₁₁ X − X T₂₂ = −T₁₂. Then [X; I] spans the invariant subspace of
 T₂₂, and the Q of its QR factorization swaps them (Bai and Demmel, 1993). Each round swaps every
 chosen block that stands below another kind, since no two of those pairs overlap.
+
+The blocks are put in standard form after every swap. In a block with |b| ≫ |c|, the eigenvalues
+hang on the last digits of all four entries once it is rotated, which would spoil its next swap.
 """
 
 from typing import NamedTuple
@@ -108,6 +111,9 @@ def _swap(state: _State, noise: Array) -> _State:
     exact = with_diagonal(t, select(tops | pad(tops, 1, -1), diagonal(t), values))
     exact = jnp.where((index(t, 0) <= index(t, 1)) | (subdiagonal(t) & tops), exact, 0)
     left = jnp.where(index(t, 0) > index(t, 1), t - exact, 0)
+    if not jnp.iscomplexobj(t):  # rounding may turn a pair into two real eigenvalues
+        exact, z = blocks.standardize(exact, z, tops[:-1])
+        tops = pad(diagonal(exact, -1) != 0, 0, 1)
     return _State(exact, z, chosen, tops, state.accurate & (largest(column_sizes(left)) <= noise))
 
 
@@ -122,12 +128,10 @@ def reorder(t: Array, z: Array, chosen: Array) -> tuple[Array, Array, Array, Arr
     if len(t) == 1:
         return t, z, count, fine
     noise = MOST_LEFT * eps(t) * largest(column_sizes(t)) + tiny(t)
-    t, z, _, tops, accurate = repeat(
+    t, z, *_, accurate = repeat(
         lambda _, state: _swap(state, noise),
         _State(t, z, chosen, tops, fine),
         lambda state: largest(state.misplaced()),
         len(t),
     )
-    if not jnp.iscomplexobj(t):
-        t, z = blocks.standardize(t, z, tops[:-1])
     return t, z, count, accurate

@@ -1,5 +1,7 @@
 """The ordered Schur form against SciPy, and the derivative of its leading subspace."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +14,6 @@ from tests.spectral import checks
 from tests.support import matrices
 from tests.support.differences import assert_close
 from tests.support.matrices import dense, eps, grid
-
-pytestmark = pytest.mark.usefixtures("unoptimised")
 
 TESTS = {
     "lhp": lambda z: z.real < 0,
@@ -34,6 +34,7 @@ def projector(z, count):
     + grid([1, 12], ["rhp"], ["float32"], ["real"])
     + grid([5], ["iuc"], ["complex64", "float64"], ["complex"]),
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_matches_scipy(rng, n, sort, dtype, output):
     a = dense(rng, (128 if n < 20 else 3, n, n), dtype) * (2 / n) ** 0.5
     for member, t, z, count in zip(
@@ -52,6 +53,7 @@ def test_matches_scipy(rng, n, sort, dtype, output):
 @pytest.mark.parametrize(
     ("n", "dtype"), grid([6, 9], ["float32", "complex128"], quick=[(6, "float32")])
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_hard_matrices_and_a_test_that_closes_over_a_traced_value(rng, n, dtype):
     types = matrices.eigenvalue_types(rng, n, dtype)
     types |= {f"signs {k}": rng.integers(-1, 2, (n, n)) for k in range(200)}
@@ -63,6 +65,37 @@ def test_hard_matrices_and_a_test_that_closes_over_a_traced_value(rng, n, dtype)
         assert not t[count:, :count].any()
 
 
+def lopsided(rng, pairs, decades):
+    """Blocks [[a, b], [c, a]] with |b| and |c| far apart, coupled by entries of order one."""
+    t = np.triu(dense(rng, (2 * pairs, 2 * pairs)), 1) * (rng.random((2 * pairs, 2 * pairs)) < 0.5)
+    for i in range(0, 2 * pairs, 2):
+        ratio = 10 ** rng.uniform(-decades, decades)
+        centre = rng.choice([-1, 1]) * 10 ** rng.uniform(-decades, 0)
+        t[i : i + 2, i : i + 2] = [[centre, ratio], [-1 / ratio, centre]]
+    return t
+
+
+@pytest.mark.parametrize(
+    ("pairs", "dtype", "count"),
+    grid([3], ["float64"], [400], quick=[(3, "float64", 400)])
+    + grid([3, 5], ["float32", "float64"], [2500]),
+)
+def test_lopsided_blocks_are_ordered_wherever_scipy_orders_them(rng, pairs, dtype, count):
+    a = [lopsided(rng, pairs, 3 if dtype == "float64" else 2) for _ in range(count)]
+    if pairs == 3:
+        a[0] = np.kron(np.eye(3), [[0, 128], [-1 / 128, 0]]) + np.diag([1, 1, -1, -1, -1, -1]) / 128
+        a[0][1, 2] = a[0][3, 4] = 1
+    a, compared = np.array(a, dtype), 0
+    for member, t, z, found in zip(a, *map(np.asarray, jaxqr.schur(a, sort="lhp")), strict=True):
+        assert found == (member.diagonal() < 0).sum()
+        checks.check_schur("lopsided", member, t, z)
+        with contextlib.suppress(scipy.linalg.LinAlgError):
+            assert found == scipy.linalg.schur(member, sort="lhp")[2]
+            compared += 1
+    assert compared > 0.9 * count
+
+
+@pytest.mark.usefixtures("unoptimised")
 def test_a_pair_stays_together_and_real_eigenvalues_stay_exact():
     a = np.triu(np.arange(1.0, 26).reshape(5, 5), 1) + np.diag([3.0, 1, 1, 0, 2])
     a[2, 1] = -2
@@ -72,6 +105,7 @@ def test_a_pair_stays_together_and_real_eigenvalues_stay_exact():
     assert_close(t.diagonal()[:2], np.ones(2))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_an_inaccurate_swap_gives_nan(rng, monkeypatch):
     monkeypatch.setattr(reorder, "MOST_LEFT", 1e-9)
     a = np.triu(dense(rng, (2, 8, 8)), 1) + np.diag(np.arange(8) - 3.5) * [[[1]], [[-1]]]
@@ -104,6 +138,7 @@ def by_the_sign_function(a):
 
 
 @pytest.mark.parametrize(("output", "order"), grid(["real", "complex"], [2], quick=[("real", 1)]))
+@pytest.mark.usefixtures("unoptimised")
 def test_the_leading_subspace_where_eigenvalues_repeat(rng, output, order):
     repeated = np.stack(list(with_repeats(rng)))
     e = dense(rng, repeated.shape)
