@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
+from jax.typing import ArrayLike
 
 import jaxqr
 
@@ -25,9 +26,12 @@ def plant(stiffness: Array) -> Array:
     return jnp.block([[jnp.zeros((2, 2)), jnp.eye(2)], [spring, -0.05 * jnp.eye(2)]])
 
 
-def riccati(a: Array) -> Array:
-    n = len(a)
-    _, z, count = jaxqr.schur(jnp.block([[a, -B @ B.T], [-Q, -a.T]]), sort="lhp")
+def riccati(a: ArrayLike, b: ArrayLike = B, q: ArrayLike = Q) -> Array:
+    """Balancing keeps P accurate if the costs of the state and of the control are far apart."""
+    a, b, q = map(jnp.asarray, (a, b, q))
+    hamiltonian, scales = jaxqr.balance(jnp.block([[a, -b @ b.T], [-q, -a.T]]))
+    _, z, count = jaxqr.schur(hamiltonian, sort="lhp")
+    n, z = len(a), scales[:, None] * z
     p = jaxqr.linalg.solve(z[:n, :n].T, z[n:, :n].T)
     return p * jnp.where(count == n, 1, jnp.nan)  # else no control can make the plant stable
 

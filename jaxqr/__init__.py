@@ -18,6 +18,7 @@ from jaxqr._qr.api import (
     qr_pivoted,
 )
 from jaxqr._spectral.api import (
+    BalanceResult,
     EigResult,
     HessenbergResult,
     PolarResult,
@@ -25,6 +26,7 @@ from jaxqr._spectral.api import (
     SchurResult,
     SortedSchurResult,
     SVDResult,
+    balance,
     eig,
     eigh,
     eigvals,
@@ -42,6 +44,7 @@ from jaxqr._update.api import append_rows, qr_delete, qr_insert, qr_update, remo
 __version__ = "0.2.0"
 
 __all__ = [
+    "BalanceResult",
     "EigResult",
     "HessenbergResult",
     "LQResult",
@@ -56,6 +59,7 @@ __all__ = [
     "SortedSchurResult",
     "append_rows",
     "apply_q",
+    "balance",
     "covariance",
     "distributed",
     "eig",

@@ -34,6 +34,11 @@ class PolarResult(NamedTuple):
     P: Array
 
 
+class BalanceResult(NamedTuple):
+    B: Array
+    scales: Array
+
+
 class HessenbergResult(NamedTuple):
     H: Array
     Q: Array
@@ -115,6 +120,24 @@ def polar(a: ArrayLike) -> PolarResult:
     return PolarResult(*arguments.call(functions.polar, {"a": arguments.matrix("a", a)}))
 
 
+def balance(a: ArrayLike) -> BalanceResult:
+    """B = D⁻¹ A D with D = diag(scales), such that each row of B is about as long as its column.
+
+    ``a`` has shape (..., n, n). B has the same eigenvalues, and often a far smaller norm, so that
+    `schur` finds them and their subspaces more accurately. If Z spans an invariant subspace of B,
+    then ``scales[:, None] * Z`` spans that of A. `eig` and `eigvals` balance by themselves.
+
+    The scales are powers of two, so nothing is rounded, and they have no derivative. Nothing is
+    permuted.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> B, scales = jaxqr.balance(jnp.array([[0.0, 256.0], [1 / 256, 0.0]]))
+    >>> print(B[0, 1], B[1, 0], scales[0] / scales[1])
+    1.0 1.0 256.0
+    """
+    return BalanceResult(*arguments.call(problems.balanced, {"a": arguments.square("a", a)}))
+
+
 def hessenberg(a: ArrayLike) -> HessenbergResult:
     """A = Q H Qᴴ for ``a`` of shape (..., n, n), with H zero below its subdiagonal.
 
@@ -146,6 +169,9 @@ def schur(
     one complex number to a boolean. In a real T a pair is chosen if either member is. The span of
     ``Z[:, :count]`` has true derivatives even if eigenvalues repeat inside either group. If two
     blocks cannot be swapped accurately, T and Z are NaN and the count is −1.
+
+    The errors are small beside the largest entry of A. If its rows and columns are in very
+    different units, as in the Hamiltonian matrix of a control problem, call `balance` first.
 
     >>> import jax.numpy as jnp, jaxqr
     >>> print(jaxqr.schur(jnp.array([[1.0, 0.0], [2.0, 3.0]])).T.diagonal().sort())

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import column_sizes, safe_exponents, scaled
+from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, safe_exponents, scaled
 from jaxqr._lanes.sums import largest
 from jaxqr._lanes.thresholds import SMALL_STEPS, is_tall
 from jaxqr._qr.factorizations import completed, qr
-from jaxqr._spectral import decompositions, derivatives, iteration
+from jaxqr._spectral import balance, decompositions, derivatives, iteration
 from jaxqr._spectral.svd import svd as svd_kernel
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.placement import placed_alike
@@ -87,9 +87,17 @@ _svdvals = dataclasses.replace(
     _svd, kernel=functools.partial(svd_kernel, vectors=False), full=svd_kernel
 )
 _tall_svd = Operation(_svd_from_qr, _svd_outline, _SVD_RULE)
+_scales = Operation(balance.scales, lambda a: [a.diagonal().real])
 _iteration = Operation(
     iteration.qr_iteration, _iteration_outline, Rule(2, derivatives.iteration_jvp)
 )
+
+
+def balanced(a: Array) -> Sequence[Array]:
+    (a,) = placed_alike([a])
+    (scales,) = _scales(lax.stop_gradient(a))
+    e = exponent(scales)
+    return ldexp(a, e - e[:, None]) * jnp.where(jnp.isnan(scales), jnp.nan, 1), scales
 
 
 def sorted_schur(a: Array, constants: Sequence[Array], **options: Any) -> Sequence[Array]:

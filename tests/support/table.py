@@ -114,6 +114,7 @@ TABLE |= {
     "eigh qr": Entry(lambda a: jaxqr.eigh(a, method="qr"), (SQUARE,)),
     "eigvalsh qr": Entry(lambda a: jaxqr.eigvalsh(a, method="qr"), (SQUARE,)),
     "covariance rcond weights ridge": Entry(regularised_covariance, (WIDE, (3, 1)), scaled=0),
+    "balance": Entry(jaxqr.balance, (SQUARE,)),
     "schur sorted": Entry(lambda a: jaxqr.schur(a, sort="lhp"), (SQUARE,)),
 }
 
