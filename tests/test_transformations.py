@@ -1,6 +1,8 @@
 """The table of public functions crossed with JAX's transformations."""
 
 import re
+import subprocess
+import sys
 
 import chex
 import jax
@@ -104,6 +106,22 @@ def test_a_sharded_batch_stays_sharded(entry):
         assert not moves_data(program)
         assert all(y.addressable_shards[0].data.shape[0] == 2 for y in inexact(results))
         assert_close(results, expected)
+
+
+@pytest.mark.wide
+def test_large_members_on_an_automatic_mesh_finish():
+    """In a process of its own, since a deadlock cannot be interrupted."""
+    script = """if True:
+        import jax, numpy as np, jaxqr
+        jax.config.update("jax_num_cpu_devices", 4)
+        a = np.random.default_rng(0).standard_normal((32, 150, 100)).astype("float32")
+        mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
+        sharded = jax.device_put(a, jax.NamedSharding(mesh, jax.P("x")))
+        gradient = jax.jit(jax.grad(lambda a: (jaxqr.qr(a).R ** 2).sum() / 2))
+        print(max(abs(np.asarray(gradient(sharded)) - a).max() for _ in range(5)))
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=300)
+    assert float(done.stdout) < 1e-3, done.stderr
 
 
 def in_second_argument(entry):

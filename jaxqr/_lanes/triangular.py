@@ -1,5 +1,6 @@
 """Triangular systems: substitution and the inverse."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,9 +21,26 @@ from jaxqr._lanes.indexing import (
 from jaxqr._lanes.products import dot
 from jaxqr._lanes.sums import combined
 
+# Whether the kernel being traced is mapped over a batch whose solves jaxlib may deadlock on.
+library_may_deadlock = jax.make_user_context(False)
+
+
+def _by_elimination(t: Array, b: Array, lower: bool, unit: bool) -> Array:
+    """A loop, each step of which takes one unknown out of all the remaining equations."""
+    pivots = 1 if unit else diagonal(t)
+    multipliers = transpose((tril(t, -1) if lower else triu(t, 1)) / pivots)
+
+    def eliminate(b: Array, j: Array) -> tuple[Array, None]:
+        return b - stored(take(multipliers, j))[:, None] * stored(take(b, j)), None
+
+    b, _ = lax.scan(eliminate, b, steps(len(t)), reverse=not lower)
+    return b if unit else b / diagonal(t)[:, None]
+
 
 def _by_library(t: Array, b: Array, lower: bool, unit: bool) -> Array:
     """Transposed, the operands are in the order that BLAS wants."""
+    if library_may_deadlock.value and len(t):
+        return _by_elimination(t, b, lower, unit)
     t, b = (jnp.moveaxis(x, (0, 1), (-1, -2)) for x in (t, b))
     x = lax.linalg.triangular_solve(t, b, lower=not lower, unit_diagonal=unit)
     return jnp.moveaxis(x, (-1, -2), (0, 1))
@@ -87,15 +105,7 @@ def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = Fa
         return stored_unless_tiny(jnp.stack([x[i] for i in range(n)]))
     if not lanes or not thresholds.written_out(n, lanes):
         return library_solve(t, b, lower=lower, unit=unit)
-
-    pivots = 1 if unit else diagonal(t)
-    multipliers = transpose((tril(t, -1) if lower else triu(t, 1)) / pivots)
-
-    def eliminate(b: Array, j: Array) -> tuple[Array, None]:
-        return b - stored(take(multipliers, j))[:, None] * stored(take(b, j)), None
-
-    b, _ = lax.scan(eliminate, b, steps(n), reverse=not lower)
-    return b if unit else b / diagonal(t)[:, None]
+    return _by_elimination(t, b, lower, unit)
 
 
 def invert_triangular(t: Array, *, lower: bool = False) -> Array:
