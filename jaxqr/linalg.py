@@ -104,7 +104,10 @@ def lstsq(
     """
     _check_flags(numpy_resid=numpy_resid)
     matrices, vector = least_squares.check_system(a, b)
-    reals = {"rcond": arguments.real("rcond", rcond)}
+    cutoff = arguments.real("rcond", rcond).value
+    if cutoff is not None and cutoff.shape == (1,):  # to JAX that is one number, and no batch
+        cutoff = cutoff[0]
+    reals = {"rcond": arguments.Real(cutoff, 0)}
     x, residuals, rank, s = arguments.call(_lstsq, matrices, reals)
     m, n = matrices["a"].shape[-2:]
     if numpy_resid and (m <= n or (rank < n).any()):
@@ -266,7 +269,7 @@ def matrix_rank(
     """
     reals, M = _either(rtol=rtol, tol=tol), arguments.array("M", M)
     if M.ndim < 2:
-        return M.any().astype(jnp.int32)
+        return jnp.where(jnp.isfinite(M).all(), jnp.any(M != 0).astype(jnp.int32), -1)
     return arguments.call(_matrix_rank, _matrix("M", M, hermitian), reals, hermitian=hermitian)
 
 

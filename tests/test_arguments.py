@@ -35,6 +35,11 @@ MISTAKES = {
     "misspelt method": (lambda: jaxqr.qr(A, method="housholder"), ValueError, "'householder'"),
     "method of eigh": (lambda: jaxqr.eigh(A[:2, :2], method="svd"), ValueError, "'auto', 'qr'"),
     "method of covariance": (lambda: jaxqr.covariance(A, method="lu"), ValueError, "'pivoted'"),
+    "masked array": (
+        lambda: jaxqr.lstsq(A, np.ma.masked_array(B, [0, 1, 0, 0])),
+        TypeError,
+        "`b` got a masked array.*`weights`",
+    ),
     "negative band": (lambda: jaxqr.qr_banded(A, -1), ValueError, "`subdiagonals` got -1"),
     "not a factor": (lambda: jaxqr.apply_q(A, B), TypeError, "`factor`.*qr_factor"),
     "swapped factors": (lambda: jaxqr.qr_delete(R, A, 0), ValueError, "`q` has shape"),

@@ -191,7 +191,7 @@ def test_the_rank_from_probes_is_that_from_the_inverse(rng):
     )
     unit = a / np.linalg.norm(a.astype(float), axis=1, keepdims=True)
     distance = 1 / np.linalg.norm(np.linalg.inv(unit), axis=2).max(1)
-    limit = (5 + 2 * n**0.5 + 64) * eps("float32")
+    limit = (5 + 2 * n**0.5) * eps("float32")
     rank = np.asarray(jaxqr.lstsq(a, b, method="qr").rank)
     assert set(rank[distance > 1.1 * limit]) == {n}
     assert set(rank[distance < 0.9 * limit]) == {-1} == {rank[0]}

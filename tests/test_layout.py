@@ -1,9 +1,12 @@
 """Rules on the source itself."""
 
+import ast
 import re
 from pathlib import Path
 
 import pytest
+
+from jaxqr._lanes import thresholds
 
 PACKAGE = Path(__file__).parents[1] / "jaxqr"
 LAYERS = ["_lanes", "_transform", "_qr", "_update", "_spectral", "_lstsq"]
@@ -25,3 +28,15 @@ def test_imports_point_one_way_and_borrow_no_algorithm(path):
     assert not re.search(r"^\s*from \.|jax\._src|scipy|callback", source, re.MULTILINE)
     code = re.sub(">>> .*", "", source)  # the examples of jaxqr.linalg call that module
     assert set(re.findall(r"linalg\.(\w+)\(", code)) <= {"triangular_solve"}
+
+
+def test_no_threshold_is_imported_by_value():
+    """A test that lowers a threshold would not reach the module that holds a copy."""
+    names = {
+        alias.name
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module == thresholds.__name__
+        for alias in node.names
+    }
+    assert not [name for name in names if isinstance(getattr(thresholds, name), int | float)]

@@ -184,6 +184,19 @@ def test_a_subset_of_the_svd_and_the_rank_of_odd_input(rng):
     assert [linalg.matrix_rank(x) for x in (np.zeros(3), np.arange(3), a * np.nan)] == [0, 1, -1]
 
 
+def test_the_rank_of_a_vector():
+    vectors = [[1j], [0, -2j], [0j], [1e-300], [], [1, np.nan], [np.inf]]
+    assert [linalg.matrix_rank(np.array(x)) for x in vectors] == [1, 1, 0, 1, 0, -1, -1]
+
+
+@pytest.mark.wide
+def test_an_rcond_of_shape_one_is_a_number(rng):
+    a, b = np.diag([1, 0.1, 0.01]), dense(rng, (3,))
+    found, expected = (module.lstsq(a, b, np.array([0.05])) for module in (linalg, jnp.linalg))
+    assert [x.shape for x in found] == [x.shape for x in expected]
+    assert_close(found[0], expected[0])
+
+
 def test_unused_singular_values_are_not_computed(rng):
     a, b = dense(rng, (5, 3)), dense(rng, (5,))
     without, with_s = (

@@ -36,14 +36,15 @@ def reduce(
     term: Callable[..., Array] = lambda x: x,
     others: Sequence[Array] = (),
 ) -> Array:
-    """Combine ``term(x, *others)`` along ``axis``.
+    """Combine ``term(x, *others)`` along ``axis``, which only a sum may find empty.
 
     ``term`` is applied piece by piece, since XLA keeps in memory what many slices read. Folding
     also keeps a long sum accurate: added in turn, many equal terms lose hundreds of eps, enough to
     hide that columns are dependent.
     """
     count, operands = x.shape[axis], (x, *others)
-    if count == 0 or (not lanes and thresholds.summed_plainly(count, x.size)):
+    is_plain = count == 0 or (not lanes and thresholds.summed_plainly(count, x.size))
+    if is_plain and combine is lax.add:
         terms = term(*operands)
         return terms.sum(axis, dtype=terms.dtype)
     if count <= thresholds.WRITTEN_OUT_ALONE:

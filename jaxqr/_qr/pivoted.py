@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr._lanes import thresholds
 from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
@@ -26,13 +27,7 @@ from jaxqr._lanes.indexing import (
 from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, every, pick
-from jaxqr._lanes.thresholds import (
-    CHEAP_TO_COPY,
-    UNROLLED_STEPS,
-    is_large,
-    is_tall,
-    reduction_stages,
-)
+from jaxqr._lanes.thresholds import is_large, is_tall, reduction_stages
 from jaxqr._lanes.updates import changeable
 from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
@@ -46,9 +41,9 @@ _MAX_SHRINKAGE = 4
 
 def _norms_from(j: Index, columns: Array) -> Array:
     rest = jnp.where(index(columns, 1) >= j, columns, 0)
-    if rest.ndim == 2 and rest.size > CHEAP_TO_COPY:  # the transpose would be carried out
+    if rest.ndim == 2 and rest.size > thresholds.CHEAP_TO_COPY:  # it would really be transposed
         return jax.vmap(norm)(rest)
-    if rest.ndim > 2 and len(rest) > UNROLLED_STEPS:  # the choice would keep the sums scalar
+    if rest.ndim > 2 and len(rest) > thresholds.UNROLLED_STEPS:  # else the sums stay scalar
         rest = stored(rest)
     return norm(transpose(rest), core=2)
 

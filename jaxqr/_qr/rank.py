@@ -27,6 +27,9 @@ from jaxqr._qr.reflectors import Reflector
 # Up to this k, that factor is inside the margin that `noise_level` leaves above rounding.
 _HONEST_PIVOTS = 4
 
+# More columns than this are allowed the rounding errors of a factorization in panels.
+_FEW_COLUMNS = 32
+
 # So many Gaussian probes underestimate a row of R⁻¹ by this factor with a chance of about 1e-12.
 _PROBES = 16
 _MARGIN = 8
@@ -36,10 +39,10 @@ def noise_level(a: Array, columns: int | None = None) -> float:
     """How far from the span of the others rounding can leave a dependent unit column of A.
 
     It grows with the number of columns that take part in a dependency, and not with their length.
-    Beyond one panel, columns pass through matrix products, which add equal terms less accurately.
+    Many columns pass through matrix products, which add equal terms less accurately.
     """
     k = columns or min(a.shape[:2])
-    return (5 + 2 * math.sqrt(k) + 64 * (k > thresholds.PANEL)) * eps(a)
+    return (5 + 2 * math.sqrt(k) + 64 * (k > _FEW_COLUMNS)) * eps(a)
 
 
 def cutoff(rcond: Array) -> Array:

@@ -52,6 +52,11 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 def array(name: str, value: Any) -> Array:
     """Check that ``value`` holds numbers."""
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(
+            f"`{name}` got a masked array. Pass `{name}.filled(0)`; to leave rows out of a fit, "
+            f"also pass `weights` that are False on them."
+        )
     if isinstance(value, np.ndarray) and not value.dtype.isnative:
         value = value.astype(value.dtype.newbyteorder("="))
     try:

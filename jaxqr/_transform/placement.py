@@ -10,7 +10,7 @@ from jax.core import ShapedArray
 from jax.export import is_symbolic_dim
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxqr._lanes.thresholds import SIDES_PER_GROUP
+from jaxqr._lanes import thresholds
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +45,7 @@ def groups(arrays: Sequence[Array]) -> tuple[Any, int]:
     """
     types, count = [jax.typeof(x) for x in arrays], arrays[0].shape[0]
     if is_symbolic_dim(count):
-        return -(-count // SIDES_PER_GROUP), SIDES_PER_GROUP
+        return -(-count // thresholds.SIDES_PER_GROUP), thresholds.SIDES_PER_GROUP
     mesh = mesh_of(types)
     number = math.gcd(count, size_of(mesh, (batch_spec(types, 1), mesh.auto_axes)))
     return number, count // number

@@ -95,7 +95,6 @@ def test_contract_at_deficient_rank(rng, shape, dtype):
 
 
 @pytest.mark.parametrize(("n",), grid([3, 100], quick=[(3,)]))
-@pytest.mark.usefixtures("unoptimised")
 def test_a_small_pivot_counts_unless_it_is_rounding_error(rng, n):
     def slopes(function):
         return jax.jit(lambda a, e: jax.jvp(function, (a,), (e,))[1])

@@ -27,7 +27,6 @@ def slope(function):
 
 
 @pytest.mark.parametrize(("name",), grid(VECTORS, quick=[("eigh",), ("svd",)]))
-@pytest.mark.usefixtures("unoptimised")
 def test_small_values_far_apart_beside_a_large_one(name):
     def vector_of_one(a):
         values, vectors = VECTORS[name](a)
@@ -121,7 +120,6 @@ def test_projector_onto_a_cluster(rng, name, n, dtype):
 
 
 @pytest.mark.wide
-@pytest.mark.usefixtures("unoptimised")
 def test_invariants_of_a_schur_form_with_a_hidden_cluster(rng):
     @slope
     def rebuilt(a):
@@ -134,7 +132,6 @@ def test_invariants_of_a_schur_form_with_a_hidden_cluster(rng):
         assert_close(rebuilt(a, e), e, 1e-4 * np.linalg.cond(v))
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_small_subdiagonal_counts_unless_it_is_rounding_error(rng):
     function, e = slope(jaxqr.hessenberg), np.float32(np.eye(3, k=-2))
     h = np.float32([[1e7, 1, 0], [1, 2, 1], [0, 1, 1]])

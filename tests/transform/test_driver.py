@@ -12,8 +12,6 @@ from jaxqr._transform.rules import Rule
 from tests.support.differences import assert_close
 from tests.support.matrices import dense, grid, of_rank
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 def test_the_general_kernel_runs_as_often_as_members_need_it(backend):
     served = []
