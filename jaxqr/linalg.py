@@ -20,8 +20,9 @@ from jaxqr._qr import api as factorizations
 from jaxqr._qr import implicit
 from jaxqr._qr.api import QRResult
 from jaxqr._spectral import api as spectral
-from jaxqr._spectral import problems
 from jaxqr._spectral.api import SVDResult, eig, eigvals
+from jaxqr._spectral.singular import operations as singular
+from jaxqr._spectral.symmetric import eigh as symmetric
 from jaxqr._transform import arguments
 
 __all__ = [
@@ -119,7 +120,7 @@ def _lstsq(a: Array, b: Array, rcond: Array | None) -> Sequence[Array]:
     if rcond is None:
         rcond = jnp.asarray(eps(a) * max(a.shape), a.real.dtype)
     x, residuals, rank = fit(a, b, rcond * (1 - eps(a)))  # a value right at the cutoff stays
-    return x, residuals, rank.astype(int), problems.svdvals(a) if a.size else a.diagonal()
+    return x, residuals, rank.astype(int), singular.svdvals(a) if a.size else a.diagonal()
 
 
 def pinv(
@@ -229,7 +230,7 @@ def _subset(bounds: tuple[int, int] | None, count: int, full_matrices: bool) -> 
 
 
 def _hermitian_svd(a: Array) -> Sequence[Array]:
-    values, v = problems.eigh(a)
+    values, v = symmetric.eigh(a)
     order = jnp.argsort(abs(values))[::-1]
     values, v = values[order], v[:, order]
     return v, abs(values), adjoint(jnp.where(values < 0, -v, v))
@@ -237,8 +238,8 @@ def _hermitian_svd(a: Array) -> Sequence[Array]:
 
 def _svdvals(a: Array, hermitian: bool) -> Array:
     if hermitian:
-        return jnp.sort(abs(problems.eigvalsh(a, wanted=(0,))[0]))[::-1]
-    return problems.svdvals(a)
+        return jnp.sort(abs(symmetric.eigvalsh(a, wanted=(0,))[0]))[::-1]
+    return singular.svdvals(a)
 
 
 def svdvals(x: ArrayLike, /) -> Array:

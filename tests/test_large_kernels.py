@@ -9,10 +9,10 @@ import scipy.linalg
 
 import jaxqr
 from benchmarks.steps import count_steps
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.triangular import library_solve
-from jaxqr._spectral import secular
-from jaxqr._spectral.divide import tridiagonal_eigh
+from jaxqr._spectral.symmetric import secular
+from jaxqr._spectral.symmetric.divide import tridiagonal_eigh
+from jaxqr._target import thresholds
 from jaxqr._transform.primitive import numpy_semantics
 from tests.spectral import checks
 from tests.support import matrices, ratios

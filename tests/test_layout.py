@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from jaxqr._lanes import thresholds
+from jaxqr._target import thresholds
 
 PACKAGE = Path(__file__).parents[1] / "jaxqr"
-LAYERS = ["_lanes", "_transform", "_qr", "_update", "_spectral", "_lstsq"]
+LAYERS = ["_target", "_lanes", "_transform", "_qr", "_update", "_spectral", "_lstsq"]
 LAYERS += ["distributed.py", "linalg.py", "lineax.py", "__init__.py"]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 

@@ -1,1 +1,1 @@
-"""The vocabulary of kernels: indexing, sums, products, scaling and choices, lane by lane."""
+"""The vocabulary of kernels, for one matrix or for many side by side. `indexing` explains how."""

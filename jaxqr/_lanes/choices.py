@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
+from jaxqr._target import thresholds
 
 Tree = TypeVar("Tree")
 

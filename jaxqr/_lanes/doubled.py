@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.bits import reinterpret
 from jaxqr._lanes.indexing import transpose
+from jaxqr._target.bits import reinterpret
 
 
 class Doubled(NamedTuple):

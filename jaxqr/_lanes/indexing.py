@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 Index = int | Array
 State = TypeVar("State")

@@ -7,10 +7,10 @@ comparisons, and permuted by masks.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import Index, index, put, take
 from jaxqr._lanes.sums import masked, pick, reduce, total
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored, stored_unless_tiny
 
 
 def _along(order: Array, a: Array, axis: int) -> Array:

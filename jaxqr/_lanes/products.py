@@ -10,12 +10,12 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import index, steps, window, zeros
-from jaxqr._lanes.primitives import lowering
 from jaxqr._lanes.sums import combined, sum_of_products
-from jaxqr._lanes.thresholds import is_small, is_tall, written_out
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored, stored_unless_tiny
+from jaxqr._target.primitives import lowering
+from jaxqr._target.thresholds import is_small, is_tall, written_out
 
 
 def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -> Array:

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import after
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, magnitude, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, total
+from jaxqr._target.fusion import after
 
 # Each entry of the input is taken to be off by up to this many eps, from whatever computed it.
 _INPUT_ERROR = 3

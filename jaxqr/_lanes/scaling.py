@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr._lanes.bits import reinterpret
-from jaxqr._lanes.fusion import stored_unless_tiny
 from jaxqr._lanes.sums import largest, reduce, total
+from jaxqr._target.bits import reinterpret
+from jaxqr._target.fusion import stored_unless_tiny
 
 # Binary orders of magnitude kept free below overflow, for sums over a column.
 _HEADROOM = 24

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.bits import reinterpret
-from jaxqr._lanes.fusion import stored, stored_unless_tiny
 from jaxqr._lanes.indexing import Index, index, take
-from jaxqr._lanes.thresholds import written_out
+from jaxqr._target import thresholds
+from jaxqr._target.bits import reinterpret
+from jaxqr._target.fusion import stored, stored_unless_tiny
+from jaxqr._target.thresholds import written_out
 
 Combine = Callable[[Array, Array], Array]
 

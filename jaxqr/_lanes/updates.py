@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import put, steps, take, zeros
 from jaxqr._lanes.products import dot, inner, matvec, vecmat
 from jaxqr._lanes.sums import pick
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 
 class Immediate(NamedTuple):

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repair, repeat, select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import beside, excerpt, eye, index, pad, put, take, transpose
 from jaxqr._lanes.permutations import overwrite, swap, unpermute
 from jaxqr._lanes.products import matvec
@@ -22,6 +21,7 @@ from jaxqr._lanes.sums import argmax, largest, pick
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.reflectors import reflect, reflector
 from jaxqr._qr.rotations import rotation
+from jaxqr._target.fusion import stored
 
 # A column seldom comes in more than once or twice, even among sums of exponentials.
 STEPS_PER_COLUMN = 20

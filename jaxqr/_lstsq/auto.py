@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.scaling import frobenius, norm
 from jaxqr._lanes.sums import largest, least
 from jaxqr._lstsq import gram_schmidt, householder, pivoted, seminormal, svd
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solution import Method, RankTest, Solution, wide_condition
+from jaxqr._target import thresholds
 
 # Unsorted, the QR of a wide matrix's adjoint spreads the rounding errors of long columns over short
 # ones. That costs digits only if both their ratio and the condition number are above this.

@@ -20,13 +20,13 @@ from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import divide, eps, nonzero
-from jaxqr._lanes.thresholds import FEW_PASSES
 from jaxqr._lstsq import auto, stiff, truncation
 from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import Fit, fit, in_units
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solve import FULL_RANK_ONLY, METHODS
 from jaxqr._lstsq.stiffness import is_stiff, is_uneven
+from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule

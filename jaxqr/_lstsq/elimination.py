@@ -13,15 +13,7 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, beside, diagonal, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import (
-    divide,
-    is_finite,
-    magnitude,
-    nonzero,
-    norm,
-    normalized,
-    tiny,
-)
+from jaxqr._lanes.scaling import divide, is_finite, magnitude, nonzero, norm, normalized, tiny
 from jaxqr._lanes.sums import largest
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import noise_level, reveal_rank, solve_block, with_unit_columns

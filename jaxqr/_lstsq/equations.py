@@ -15,12 +15,12 @@ from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import transpose, zeros
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, power_of_two, scaled
 from jaxqr._lanes.sums import every, largest
-from jaxqr._lanes.thresholds import FEW_PASSES
 from jaxqr._lstsq import auto, square, stiff
 from jaxqr._lstsq import solve as least_squares
 from jaxqr._lstsq.fit import fit
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solution import Solution
+from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.scaling import all_finite, column_sizes, exponent, ldexp, scaled
 from jaxqr._lanes.sums import largest, least
 from jaxqr._lstsq.problem import Problem
+from jaxqr._target.fusion import stored
 
 
 def _root_weight(heaviest: Array, lightest: Array) -> Array:

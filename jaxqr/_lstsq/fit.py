@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.fusion import after
 from jaxqr._lanes.indexing import zeros
 from jaxqr._lanes.scaling import ldexp, scaled
-from jaxqr._lanes.thresholds import tries_gram_matrix
 from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import widened
 from jaxqr._lstsq.solution import Method
+from jaxqr._target.fusion import after
+from jaxqr._target.thresholds import tries_gram_matrix
 
 
 class Fit(NamedTuple):

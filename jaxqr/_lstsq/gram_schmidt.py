@@ -7,8 +7,6 @@ A column takes two passes, one for its products and one for the update, and no s
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
     adjoint,
@@ -32,6 +30,8 @@ from jaxqr._lanes.triangular import beside_identity, solve_triangular
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import stacked
 from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 
 def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:

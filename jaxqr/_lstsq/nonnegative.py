@@ -12,17 +12,17 @@ from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import beside, diagonal, eye
-from jaxqr._lanes.primitives import precision_of
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, nonzero, norm, scaled
 from jaxqr._lanes.sums import least
-from jaxqr._lanes.thresholds import SMALL_STEPS
 from jaxqr._lstsq.active_set import search
 from jaxqr._lstsq.exponents import Exponents
 from jaxqr._lstsq.fit import in_units
 from jaxqr._lstsq.problem import Problem, in_whole_rows
 from jaxqr._lstsq.stiffness import is_uneven
 from jaxqr._qr.householder import triangularize
+from jaxqr._target.primitives import precision_of
+from jaxqr._target.thresholds import SMALL_STEPS
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.primitive import numpy_semantics

@@ -10,7 +10,6 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, eye, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
-from jaxqr._lanes.thresholds import FEW_PASSES, is_tall
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq import auto, pivoted, solve, svd, truncation
 from jaxqr._lstsq.exponents import Exponents
@@ -21,6 +20,7 @@ from jaxqr._lstsq.solution import is_regular, noise
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.householder import multiply_q
 from jaxqr._qr.rank import cutoff
+from jaxqr._target.thresholds import FEW_PASSES, is_tall
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
 

@@ -5,10 +5,10 @@ from jax import Array
 
 from jaxqr._lanes.indexing import beside, eye
 from jaxqr._lanes.shards import WHOLE
-from jaxqr._lanes.thresholds import is_large, is_tall
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import triangularize
 from jaxqr._qr.tsqr import tsqr_rows
+from jaxqr._target.thresholds import is_large, is_tall
 
 
 def stacked(p: Problem) -> Array:

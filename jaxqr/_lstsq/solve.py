@@ -11,7 +11,6 @@ from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, exponent, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
-from jaxqr._lanes.thresholds import FEW_PASSES, USUAL
 from jaxqr._lstsq import auto, householder, normal, pivoted, stiff, svd, truncation
 from jaxqr._lstsq.derivatives import Expansion, lstsq_rule
 from jaxqr._lstsq.fit import Fit, fit
@@ -21,6 +20,7 @@ from jaxqr._lstsq.solution import Method
 from jaxqr._lstsq.stiffness import is_stiff, is_uneven
 from jaxqr._lstsq.substitution import substitute
 from jaxqr._qr import implicit
+from jaxqr._target.thresholds import FEW_PASSES, USUAL
 from jaxqr._transform.operation import Operation
 
 METHODS: dict[str, Method] = {

@@ -14,7 +14,6 @@ from jaxqr._lanes.indexing import adjoint, diagonal, transpose, with_diagonal
 from jaxqr._lanes.products import inner, matmul, matvec
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, is_finite, ldexp, magnitude, nonzero
 from jaxqr._lanes.sums import largest, least, total
-from jaxqr._lanes.thresholds import FEW_PASSES
 from jaxqr._lanes.triangular import library_solve
 from jaxqr._lstsq import auto
 from jaxqr._lstsq.fit import fit
@@ -22,6 +21,7 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solution import Solution
 from jaxqr._qr.householder import householder
 from jaxqr._qr.rank import independence
+from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
 

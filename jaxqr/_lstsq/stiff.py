@@ -13,16 +13,7 @@ from jaxqr._lanes.indexing import adjoint, beside, eye, index, pad, transpose, w
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change
-from jaxqr._lanes.scaling import (
-    divide,
-    eps,
-    exponent,
-    is_finite,
-    ldexp,
-    magnitude,
-    nonzero,
-    scaled,
-)
+from jaxqr._lanes.scaling import divide, eps, exponent, is_finite, ldexp, magnitude, nonzero, scaled
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq import pivoted

@@ -14,7 +14,7 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.reduction import compact
 from jaxqr._lstsq.shortest import shortest
 from jaxqr._lstsq.solution import RankTest, Solution, column_norms
-from jaxqr._spectral.svd import svd
+from jaxqr._spectral.singular.svd import svd
 
 
 def truncated(a: Array, tolerance: Array | float) -> tuple[Array, Array, Array, Array]:

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, index, pad, put, steps, take, window
 from jaxqr._lanes.products import inner, vecmat
 from jaxqr._lanes.scaling import divide
 from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 
 def _by_rows(gram: Array) -> Array:

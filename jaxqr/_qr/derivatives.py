@@ -16,9 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.fusion import after, in_memory_order
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import uncertainty
@@ -27,6 +25,8 @@ from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.rank import with_unit_columns
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import after, in_memory_order
 from jaxqr._transform.rules import Rule
 
 

@@ -12,7 +12,6 @@ from jaxqr._lanes.indexing import diagonal, steps, triu, with_diagonal
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.scaling import at_safe_scale, normalized, scaled
 from jaxqr._lanes.sums import running_least
-from jaxqr._lanes.thresholds import is_tall
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.cholesky_qr import cholesky_qr
@@ -22,6 +21,7 @@ from jaxqr._qr.householder import householder
 from jaxqr._qr.pivoted import pivoted_qr
 from jaxqr._qr.rank import cutoff, independence, noise_level, probes, reveal_rank
 from jaxqr._qr.tsqr import tsqr
+from jaxqr._target.thresholds import is_tall
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, put, steps, take, transpose
 from jaxqr._lanes.products import matvec, vecmat
 from jaxqr._lanes.scaling import eps, norm, normalized, squared
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
+from jaxqr._target.fusion import stored
 
 
 def project_out(basis: Array, v: Array, passes: int) -> tuple[Array, Array]:

@@ -6,8 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.bits import reinterpret
 from jaxqr._lanes.indexing import (
     adjoint,
     beside,
@@ -21,6 +19,8 @@ from jaxqr._lanes.indexing import (
 )
 from jaxqr._qr.panels import fold_panels, multiply_panels, triangles
 from jaxqr._qr.reflectors import Reflector, fold_columns, multiply_columns
+from jaxqr._target import thresholds
+from jaxqr._target.bits import reinterpret
 
 
 def _stages(count: int, a: Array) -> int:

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.indexing import index, pad, steps, window, with_diagonal
 from jaxqr._lanes.products import long_outer, matmul, outer
 from jaxqr._lanes.scaling import nonzero
 from jaxqr._lanes.sums import combined
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr.reflectors import Reflector, fold_columns
+from jaxqr._target import thresholds
 
 
 def wy_triangle(v: Array, tau: Array) -> Array:

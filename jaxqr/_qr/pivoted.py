@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import (
     Index,
     index,
@@ -27,10 +25,12 @@ from jaxqr._lanes.indexing import (
 from jaxqr._lanes.permutations import overwrite, permute, swap
 from jaxqr._lanes.scaling import nonzero, norm
 from jaxqr._lanes.sums import argmax, every, pick
-from jaxqr._lanes.thresholds import is_large, is_tall, reduction_stages
 from jaxqr._lanes.updates import changeable
 from jaxqr._qr.householder import with_q
 from jaxqr._qr.reflectors import Reflector, reflect, reflector
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
+from jaxqr._target.thresholds import is_large, is_tall, reduction_stages
 
 Merit = Callable[[Array, Array], Array]
 

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import diagonal, eye, index, transpose
 from jaxqr._lanes.permutations import permute
@@ -22,6 +21,7 @@ from jaxqr._lanes.sums import argmax, largest, least, pick
 from jaxqr._lanes.triangular import invert_triangular, solve_triangular
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.reflectors import Reflector
+from jaxqr._target import thresholds
 
 # The last of k pivots is at most 2ᵏ⁻² times the least distance of a column from the others' span.
 # Up to this k, that factor is inside the margin that `noise_level` leaves above rounding.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import Index, index, scan, take
 from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import divide, nonzero, norm
 from jaxqr._lanes.sums import pick
+from jaxqr._target.fusion import stored
 
 
 class Reflector(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.scaling import divide, magnitude, nonzero, squared
+from jaxqr._target.fusion import stored
 
 
 class Rotation(NamedTuple):

@@ -11,12 +11,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, steps, transpose
 from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, norm, phase
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import argmax, largest, pick, total
+from jaxqr._target.fusion import stored
 
 # An entry is rounding error if it is within this many eps of the largest term that went into it.
 CANCELLED = 64

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.indexing import eye, pad, put, steps, triu, window
 from jaxqr._qr.householder import householder, multiply_q, signs, triangularize
 from jaxqr._qr.reflectors import Reflector
+from jaxqr._target import thresholds
 
 
 class _Queue(NamedTuple):

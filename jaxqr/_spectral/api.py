@@ -7,8 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._spectral import functions, problems
-from jaxqr._spectral.iteration import SHIFTS
+from jaxqr._spectral.functions import hermitian
+from jaxqr._spectral.functions.polar import polar as polar_factors
+from jaxqr._spectral.schur import eig as general
+from jaxqr._spectral.schur import operations
+from jaxqr._spectral.schur.iteration import SHIFTS
+from jaxqr._spectral.singular import operations as singular
+from jaxqr._spectral.symmetric import eigh as symmetric
 from jaxqr._transform import arguments
 from jaxqr._transform.operation import Operation
 
@@ -89,7 +94,7 @@ def svd(a: ArrayLike, *, full_matrices: bool = False) -> SVDResult:
     1.0
     """
     arguments.option("full_matrices", full_matrices, (False, True))
-    problem = problems.full_svd if full_matrices else problems.svd
+    problem = singular.full_svd if full_matrices else singular.svd
     return SVDResult(*arguments.call(problem, {"a": arguments.matrix("a", a)}))
 
 
@@ -102,7 +107,7 @@ def svdvals(a: ArrayLike) -> Array:
     >>> print(jaxqr.svdvals(jnp.array([[0.0, 2.0], [3.0, 0.0]])))
     [3. 2.]
     """
-    return arguments.call(problems.svdvals, {"a": arguments.matrix("a", a)})
+    return arguments.call(singular.svdvals, {"a": arguments.matrix("a", a)})
 
 
 def polar(a: ArrayLike) -> PolarResult:
@@ -117,7 +122,7 @@ def polar(a: ArrayLike) -> PolarResult:
     >>> print(P.diagonal(), U[1, 0])
     [2. 3.] 1.0
     """
-    return PolarResult(*arguments.call(functions.polar, {"a": arguments.matrix("a", a)}))
+    return PolarResult(*arguments.call(polar_factors, {"a": arguments.matrix("a", a)}))
 
 
 def balance(a: ArrayLike) -> BalanceResult:
@@ -135,7 +140,7 @@ def balance(a: ArrayLike) -> BalanceResult:
     >>> print(B[0, 1], B[1, 0], scales[0] / scales[1])
     1.0 1.0 256.0
     """
-    return BalanceResult(*arguments.call(problems.balanced, {"a": arguments.square("a", a)}))
+    return BalanceResult(*arguments.call(operations.balanced, {"a": arguments.square("a", a)}))
 
 
 def hessenberg(a: ArrayLike) -> HessenbergResult:
@@ -148,7 +153,7 @@ def hessenberg(a: ArrayLike) -> HessenbergResult:
     >>> print(H[:, 0])
     [1. 5. 0.]
     """
-    return HessenbergResult(*arguments.call(problems.hessenberg, {"a": arguments.square("a", a)}))
+    return HessenbergResult(*arguments.call(operations.hessenberg, {"a": arguments.square("a", a)}))
 
 
 @overload
@@ -183,7 +188,7 @@ def schur(
     arguments.option("output", output, ("real", "complex"))
     a = arguments.square("a", a)
     if sort is None:
-        return SchurResult(*arguments.call(problems.schur, {"a": a}, output=output))
+        return SchurResult(*arguments.call(operations.schur, {"a": a}, output=output))
     if not callable(sort):
         arguments.option("sort", sort, tuple(_REGIONS))
         sort = _REGIONS[sort]
@@ -192,7 +197,7 @@ def schur(
     if (returned := jaxpr.outvars[0].aval.dtype) != np.bool_:
         raise TypeError(f"`sort` returned dtype {returned}. Pass a test, such as {example}.")
     options = {"shared": {"constants": constants}, "output": output, "sort": jaxpr}
-    return SortedSchurResult(*arguments.call(problems.sorted_schur, {"a": a}, **options))
+    return SortedSchurResult(*arguments.call(operations.sorted_schur, {"a": a}, **options))
 
 
 def _eigen(problem: Operation, a: ArrayLike, *wanted: int, **options: Any) -> Sequence[Array]:
@@ -216,7 +221,7 @@ def eig(a: ArrayLike) -> EigResult:
     >>> print(jax.jacfwd(flow)(0.0)[0, 1])
     1.0
     """
-    return EigResult(*_eigen(problems.eig, a, 0, 1))
+    return EigResult(*_eigen(general.eig, a, 0, 1))
 
 
 def eigvals(a: ArrayLike) -> Array:
@@ -226,7 +231,7 @@ def eigvals(a: ArrayLike) -> Array:
     >>> print(jaxqr.eigvals(jnp.array([[2.0, 1.0], [0.0, 3.0]])).real)
     [2. 3.]
     """
-    return _eigen(problems.eigvals, a, 0)[0]
+    return _eigen(general.eigvals, a, 0)[0]
 
 
 def eigh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> EigResult:
@@ -250,7 +255,7 @@ def eigh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> EigResult:
     0.5
     """
     arguments.option("method", method, ("auto", "qr"))
-    return EigResult(*_eigen(problems.eigh, a, 0, 1, method=method))
+    return EigResult(*_eigen(symmetric.eigh, a, 0, 1, method=method))
 
 
 def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
@@ -267,7 +272,7 @@ def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
     2.0
     """
     arguments.option("method", method, ("auto", "qr"))
-    return _eigen(problems.eigvalsh, a, 0, method=method)[0]
+    return _eigen(symmetric.eigvalsh, a, 0, method=method)[0]
 
 
 def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
@@ -295,7 +300,7 @@ def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
         "f", f, np.finfo(arguments.working_dtype([a])).dtype, "jnp.exp"
     )
     return arguments.call(
-        functions.matrix_function, {"a": a}, shared={"constants": constants}, f=jaxpr
+        hermitian.matrix_function, {"a": a}, shared={"constants": constants}, f=jaxpr
     )
 
 
@@ -337,5 +342,5 @@ def qr_iteration(
         "tol": arguments.real("tol", tol),
         "max_iterations": arguments.real("max_iterations", max_iterations),
     }
-    results = arguments.call(problems.qr_iteration, {"a": a}, reals, shift=shift, deflate=deflate)
+    results = arguments.call(operations.qr_iteration, {"a": a}, reals, shift=shift, deflate=deflate)
     return QRIterationResult(*results)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, diagonal, index, pad, triu, with_diagonal
 from jaxqr._lanes.scaling import divide, magnitude, nonzero
 from jaxqr._qr.rotations import Rotation, rotation
+from jaxqr._target.fusion import stored
 
 
 class Pair(NamedTuple):

@@ -1,13 +1,22 @@
-"""What makes a spectral factorization unique: the order and phase of its vectors."""
+"""What all spectral factorizations share: a safe scale, and one choice of phase for each vector."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index
-from jaxqr._lanes.scaling import eps, nonzero, phase, squared
+from jaxqr._lanes.scaling import (
+    all_finite,
+    column_sizes,
+    eps,
+    nonzero,
+    phase,
+    safe_exponents,
+    scaled,
+    squared,
+)
 from jaxqr._lanes.sums import largest, least, total
-from jaxqr._lanes.thresholds import is_small
+from jaxqr._target.fusion import stored
+from jaxqr._target.thresholds import is_small
 
 
 def _is_long(vectors: Array) -> bool:
@@ -43,3 +52,10 @@ def phase_drift(vectors: Array, tangents: Array) -> Array:
         return jnp.zeros_like(vectors[0])
     rows = _leading_rows(vectors)
     return -1j * _entries(tangents, rows).imag / nonzero(_entries(vectors, rows).real)
+
+
+def prepare(a: Array) -> tuple[Array, Array, Array]:
+    """A / 2ᵉ at a safe scale, e, and whether A is finite. If not, zero takes its place."""
+    sizes = column_sizes(a)
+    finite, e = all_finite(sizes), safe_exponents(largest(sizes))
+    return jnp.where(finite, scaled(a, -e), 0), e, finite

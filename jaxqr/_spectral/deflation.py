@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, pad, put, take
 from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.rotations import Rotation
+from jaxqr._target.fusion import stored
 
 State = TypeVar("State")
 

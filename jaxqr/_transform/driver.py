@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import repair, replace_if
 from jaxqr._lanes.indexing import put, steps, take, window
-from jaxqr._lanes.thresholds import Tiling
+from jaxqr._target import thresholds
+from jaxqr._target.thresholds import Tiling
 from jaxqr._transform.layouts import Arrays, Kernel, batch_shape, in_lanes, mapped
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]

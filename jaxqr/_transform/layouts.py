@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.fusion import in_memory_order
+from jaxqr._target.fusion import in_memory_order
 
 Arrays = Sequence[Array]
 Kernel = Callable[..., Arrays]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
-from jaxqr._lanes.primitives import precision_of
-from jaxqr._lanes.thresholds import USUAL, Tiling
+from jaxqr._target.primitives import precision_of
+from jaxqr._target.thresholds import USUAL, Tiling
 from jaxqr._transform import rules
 from jaxqr._transform.driver import Shapes
 from jaxqr._transform.layouts import Arrays

@@ -10,7 +10,7 @@ from jax.core import ShapedArray
 from jax.export import is_symbolic_dim
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxqr._lanes import thresholds
+from jaxqr._target import thresholds
 
 Tree = TypeVar("Tree")
 

@@ -18,10 +18,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.indexing import pad
-from jaxqr._lanes.primitives import lowering, precision_of
-from jaxqr._lanes.triangular import library_may_deadlock
+from jaxqr._target import blas, thresholds
+from jaxqr._target.primitives import lowering, precision_of
 from jaxqr._transform import driver, placement
 from jaxqr._transform.driver import Shapes
 from jaxqr._transform.layouts import batch_shape
@@ -131,7 +130,7 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
     in_one_call = cpu and automatic and ndim > 0 and not thresholds.NEW_CPU_COMPILER
 
     def run(*operands: Array) -> Sequence[Array]:
-        with numpy_semantics(), library_may_deadlock(in_one_call):
+        with numpy_semantics(), blas.may_deadlock(in_one_call):
             return drive(program, operands, ndim, results, cpu)
 
     def run_on_shards(*operands: Array) -> Sequence[Array]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import ad
 
-from jaxqr._lanes.thresholds import Tiling
+from jaxqr._target.thresholds import Tiling
 from jaxqr._transform.driver import Shapes
 from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.primitive import Program, core_shapes, kernel_primitive

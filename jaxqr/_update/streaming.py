@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, repair
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, diagonal, index, steps, take, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, vecmat
 from jaxqr._lanes.scaling import (
@@ -22,13 +21,14 @@ from jaxqr._lanes.scaling import (
     squared,
 )
 from jaxqr._lanes.sums import total
-from jaxqr._lanes.thresholds import is_tall
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.derivatives import Triangle, rule_through
 from jaxqr._qr.factorizations import outline, reduced_factors
 from jaxqr._qr.factors import positive_rows
 from jaxqr._qr.reflectors import reflector
 from jaxqr._qr.rotations import rotation
+from jaxqr._target.fusion import stored
+from jaxqr._target.thresholds import is_tall
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
 

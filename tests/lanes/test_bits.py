@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxqr._lanes.bits import by_arithmetic
+from jaxqr._target.bits import by_arithmetic
 
 
 def test_arithmetic_gives_the_same_bits_and_the_same_numbers(rng):

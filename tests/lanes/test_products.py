@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.products import long_outer
+from jaxqr._target import thresholds
 from tests.support.differences import assert_close
 from tests.support.matrices import dense, eps
 

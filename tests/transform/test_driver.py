@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqr
-from jaxqr._lanes import thresholds
+from jaxqr._target import thresholds
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
 from tests.support.differences import assert_close

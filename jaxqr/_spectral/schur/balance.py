@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, repair
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import index, transpose
 from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.scaling import is_finite, ldexp, norm, power_of_two
 from jaxqr._lanes.sums import largest, least
+from jaxqr._target.fusion import stored
 
 # Any scaling is valid, so stopping early can cost accuracy but never correctness.
 _MAX_ROUNDS = 100

@@ -6,40 +6,25 @@ of the matrix into the lengths of those rows. Each is kept as a size times a vec
 row of size zero is merely orthogonalised against the others, which completes V.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index
 from jaxqr._lanes.scaling import divide, eps, squared, squared_lengths
 from jaxqr._lanes.sums import largest, sum_of_products
+from jaxqr._spectral.tournament import next_seats, seated
+from jaxqr._target.fusion import stored
 
 # Convergence is quadratic, so a handful of sweeps is usual.
 _MAX_SWEEPS = 40
 
 
-def next_seats(seats: list[Any], join: Callable[..., Any]) -> list[Any]:
-    """A round-robin tournament: the rows ``p`` have faced ``q``, and now all move on by a seat."""
-    p, q, resting = seats
-    if len(resting) and len(p) == 1:
-        return [resting, p, q]
-    if len(resting):
-        return _seated(join([resting, p[:-1], q[1:], p[-1:], q[:1]]))
-    return _seated(join([p[:1], q[:1], p[1:-1], q[1:], p[1:][-1:]]))  # the first row stays put
-
-
-def _seated(rows: Any) -> list[Any]:
-    half = len(rows) // 2
-    return [rows[:half], rows[half : 2 * half], rows[2 * half :]]
-
-
 def _relative_sizes(sizes: Array) -> Array:
     """For each round and pair, the sizes of its two rows over the larger of them."""
-    seats, rounds = _seated(np.arange(len(sizes))), []
+    seats, rounds = seated(np.arange(len(sizes))), []
     for _ in range((len(sizes) - 1) | 1):
         seats = next_seats(seats, np.concatenate)
         rounds.append(seats[:2])
@@ -91,7 +76,7 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
         (seats, moved), _ = lax.scan(play, (seats, still), schedule)
         return count + 1, seats, largest(moved)
 
-    start = jnp.int32(0), _seated(rows), jnp.ones(sizes.shape[1:], bool)
+    start = jnp.int32(0), seated(rows), jnp.ones(sizes.shape[1:], bool)
     _, seats, active = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(), sweep, start)
     return jnp.concatenate(seats), active
 

@@ -8,17 +8,17 @@ long before a subdiagonal entry shows it. The others make good shifts for the ne
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import eye, pad, put, steps, subdiagonal, take, triu, window
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, tiny
 from jaxqr._lanes.sums import largest, least
-from jaxqr._spectral import francis
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
-from jaxqr._spectral.francis import State
-from jaxqr._spectral.hessenberg import reduce_to_hessenberg
+from jaxqr._spectral.schur import francis
+from jaxqr._spectral.schur.francis import State
+from jaxqr._spectral.schur.hessenberg import reduce_to_hessenberg
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 
 def _last_unconverged(pairs: Pair, spike: Array) -> Array:

@@ -1,18 +1,21 @@
-"""The implicit QR algorithm on a real symmetric tridiagonal matrix (Golub and Van Loan, 8.3)."""
+"""Reduction to real tridiagonal form, and the QR algorithm on it (Golub and Van Loan, 8.3)."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.fusion import stored
-from jaxqr._lanes.indexing import excerpt, pad, put, transpose
+from jaxqr._lanes.indexing import diagonal, excerpt, joined, pad, put, ranges, transpose
 from jaxqr._lanes.scaling import eps, tiny
-from jaxqr._lanes.sums import largest, pick
+from jaxqr._lanes.sums import largest, pick, total
+from jaxqr._lanes.updates import Matrix, reduce_in_steps
+from jaxqr._qr.reflectors import Reflector, reflector
 from jaxqr._qr.rotations import Rotation, rotation
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
+from jaxqr._target.fusion import stored
+from jaxqr._target.thresholds import reduction_stages
 
 
 class _State(NamedTuple):
@@ -55,3 +58,22 @@ def diagonalize_tridiagonal(d: Array, e: Array, q: Array) -> tuple[Array, Array,
     start = _State(d, pad(e, 1, 1), transpose(q))
     end, _, converged = deflation.iterate(start, negligible, _sweep, pairs=False)
     return end.d, transpose(end.zt), converged
+
+
+def tridiagonalize(a: Array) -> tuple[Array, Reflector]:
+    """For Hermitian A: the diagonal, and the reflectors, whose β are the entries beside it."""
+
+    def step(a: Matrix, j: Array) -> tuple[Matrix, Reflector]:
+        h = reflector(a.row(j).conj(), j + 1)
+        # Hᴴ A H = A − v wᴴ − w vᴴ
+        w = stored(h.tau * a.vecmat(h.v.conj()).conj())
+        w = stored(w - stored(h.tau * total(w.conj() * h.v) / 2) * h.v)
+        return a.minus((h.v, w.conj()), (w, h.v.conj())), h
+
+    parts = []
+    for first, last in ranges(len(a) - 1, reduction_stages(len(a))):
+        a, hs = reduce_in_steps(step, a, last - first)
+        parts.append((diagonal(a).real[: last - first], hs._replace(v=pad(hs.v, first, 0, 1))))
+        a = a[last - first :, last - first :]
+    d, hs = joined(parts)
+    return jnp.concatenate([d, a[0].real]), hs

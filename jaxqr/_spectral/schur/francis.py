@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, excerpt, index, pad, put, take, window
 from jaxqr._lanes.products import rank_one, vecmat
 from jaxqr._lanes.scaling import column_sizes, eps, magnitude, nonzero, tiny
@@ -18,6 +17,7 @@ from jaxqr._qr.reflectors import Reflector, reflector
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
+from jaxqr._target.fusion import stored
 
 State = tuple[Array, Array]
 

@@ -12,20 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, transpose, with_diagonal
-from jaxqr._lanes.scaling import (
-    eps,
-    exponent,
-    magnitude,
-    nonzero,
-    phase,
-    power_of_two,
-    tiny,
-)
+from jaxqr._lanes.scaling import eps, exponent, magnitude, nonzero, phase, power_of_two, tiny
 from jaxqr._lanes.sums import largest
 from jaxqr._qr.rotations import Rotation
-from jaxqr._spectral.jacobi_svd import next_seats
+from jaxqr._spectral.tournament import next_seats
+from jaxqr._target.fusion import stored
 
 # Convergence is quadratic, so a handful of sweeps is usual.
 _MAX_SWEEPS = 40

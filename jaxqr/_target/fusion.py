@@ -6,8 +6,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxqr._lanes import thresholds
-from jaxqr._lanes.primitives import lowering
+from jaxqr._target import thresholds
+from jaxqr._target.primitives import lowering
 
 
 def _over_one(x: Array) -> Array:

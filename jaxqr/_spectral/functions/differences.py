@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero
 from jaxqr._lanes.sums import combined
-from jaxqr._spectral.running_error import rounding_error
+from jaxqr._spectral.functions.running_error import rounding_error
+from jaxqr._target.fusion import stored
 
 Function = Callable[[Array], Array]
 

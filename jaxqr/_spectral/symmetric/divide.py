@@ -20,14 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.indexing import pad, steps
 from jaxqr._lanes.products import inner
 from jaxqr._lanes.scaling import eps, exponent, ldexp, phase
 from jaxqr._lanes.sums import largest
 from jaxqr._qr.rotations import rotation
-from jaxqr._spectral.secular import Points, Range, Roots, find_roots
+from jaxqr._spectral.symmetric.secular import Points, Range, Roots, find_roots
+from jaxqr._target import thresholds
 
 # The roots have converged if they are exact for a z within this many √n·eps of the true one. Hard
 # matrices of order up to 400 came to less than a half.

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxqr._lanes.primitives import lowering
+from jaxqr._target.primitives import lowering
 
 _FRACTION, _BIAS, _NOT_FINITE = 52, 1023, 2047
 _JUMPS = [1 << i for i in reversed(range(10))]  # their sums reach every exponent

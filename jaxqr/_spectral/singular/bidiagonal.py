@@ -8,9 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import excerpt, eye, index, pad, put, transpose
 from jaxqr._lanes.scaling import eps, nonzero, phase, tiny
 from jaxqr._lanes.sums import largest, least, pick, total
@@ -21,7 +19,9 @@ from jaxqr._qr.rotations import rotation
 from jaxqr._spectral import deflation
 from jaxqr._spectral.blocks import Pair
 from jaxqr._spectral.deflation import Block
-from jaxqr._spectral.divide import bidiagonal_svd
+from jaxqr._spectral.symmetric.divide import bidiagonal_svd
+from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 
 class _State(NamedTuple):

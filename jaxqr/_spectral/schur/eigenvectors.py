@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import diagonal, eye, index, steps, take, triu
 from jaxqr._lanes.products import vecmat
 from jaxqr._lanes.scaling import divide, eps, magnitude, tiny
+from jaxqr._target.fusion import stored
 
 
 def triangular_eigenvectors(t: Array) -> Array:

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import steps
 from jaxqr._lanes.products import dot
 from jaxqr._lanes.scaling import squared_lengths
+from jaxqr._target.fusion import stored
 
 # Bisection finds the exponent of an offset and this many more bits. Since |f″| ≤ 2 f′ / |offset|,
 # the bits that secant steps then give grow like Fibonacci's numbers, from 4 past 23 and past 52.

@@ -9,7 +9,6 @@ from typing import Any
 
 from jax import Array
 
-from jaxqr._lanes import thresholds
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, transpose
 from jaxqr._lanes.permutations import permute, places, unpermute
@@ -17,10 +16,10 @@ from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, scaled
 from jaxqr._qr.householder import householder, triangularize
 from jaxqr._qr.pivoted import pivoted_qr, triangularize_pivoted
-from jaxqr._spectral.bidiagonal import by_bidiagonal
-from jaxqr._spectral.conventions import standard_phases
-from jaxqr._spectral.decompositions import prepare
-from jaxqr._spectral.jacobi_svd import jacobi_svd
+from jaxqr._spectral.conventions import prepare, standard_phases
+from jaxqr._spectral.singular.bidiagonal import by_bidiagonal
+from jaxqr._spectral.singular.jacobi import jacobi_svd
+from jaxqr._target import thresholds
 
 # U, S in no order, and V, which mean nothing unless they are wanted; and which lanes converged.
 Factors = tuple[Array, Array, Array, Array]

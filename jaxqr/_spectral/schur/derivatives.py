@@ -1,12 +1,10 @@
-"""Derivatives of the spectral factorizations, written from their results. E is the tangent of A.
+"""Derivatives of the Hessenberg and Schur forms, written from their results.
 
-Where the gap between two eigenvalues or singular values is within their `uncertainty`, the rules
-drop the one term that divides by it. Whatever does not depend on the choice of basis between them
-keeps its true first derivative.
+Both are A = Z T Zᴴ with Z unitary, so dZ = Z Ω with Ω skew-Hermitian. Each rule finds the Ω for
+which dT keeps the zeros of T. E is the tangent of A.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -18,102 +16,24 @@ from jaxqr._lanes.indexing import (
     adjoint,
     diagonal,
     eye,
-    hermitian_part,
     index,
     pad,
     put,
     steps,
     subdiagonal,
     take,
-    transpose,
     tril,
     with_diagonal,
 )
 from jaxqr._lanes.products import inner, matmul, matvec, outer
 from jaxqr._lanes.rounding import change, reciprocal, uncertainty
-from jaxqr._lanes.scaling import (
-    column_sizes,
-    eps,
-    exponent,
-    magnitude,
-    scaled,
-    squared_lengths,
-    unit_exponent,
-)
-from jaxqr._lanes.sums import total
+from jaxqr._lanes.scaling import eps, magnitude, scaled, unit_exponent
 from jaxqr._lanes.triangular import invert_triangular, solve_triangular
-from jaxqr._qr.householder import triangularize
 from jaxqr._spectral import blocks
 from jaxqr._spectral.conventions import phase_drift
-from jaxqr._spectral.eigenvectors import triangular_eigenvectors
+from jaxqr._spectral.schur.eigenvectors import triangular_eigenvectors
+from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.rules import Rule
-
-Arrays = Sequence[Array]
-
-
-def _over_gaps(values: Array, noise: Array) -> Array:
-    """Fᵢⱼ = 1 / (λⱼ − λᵢ)."""
-    return reciprocal(values - values[:, None], noise + noise[:, None])
-
-
-def _value_noise(a: Array, u: Array, v: Array, values: Array) -> Array:
-    """Their `uncertainty`, and what they inherit if A was built from a rounded orthogonal basis.
-
-    That is relative to each value, and grows slowly as its vector spreads over more entries.
-    """
-    spread = jnp.sqrt(total(magnitude(lax.stop_gradient(v)), core=2))
-    return uncertainty(a, u, v, u * values) + 3 * eps(a) * jnp.maximum(spread - 1, 0) * abs(values)
-
-
-def svd_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
-    """With C = Uᴴ E V, Uᴴ dU ± Vᴴ dV = (C ± Cᴴ) / (sⱼ ∓ sᵢ)."""
-    a, u, s, v, da = args[0], results[0], results[1], adjoint(results[2]), tangents[0]
-    if len(u) < len(v):
-        dv, ds, duh = svd_jvp([adjoint(a)], [v, s, adjoint(u)], [adjoint(da)])
-        return adjoint(duh), ds, adjoint(dv)
-    stretch = jnp.sqrt(squared_lengths(v) / squared_lengths(u))  # 1, but for rounding
-    noise, moved = _value_noise(a, u, v, s * stretch), matmul(da, v)
-    c = inner(u, moved)
-    together = hermitian_part(c) * _over_gaps(s, noise)
-    apart = (c - adjoint(c)) / 4 * reciprocal(s / 2 + s[:, None] / 2, (noise + noise[:, None]) / 2)
-    du, dv = matmul(u, together + apart), matmul(v, together - apart)
-    if len(u) > len(v):
-        du += (moved - matmul(u, c)) * reciprocal(s, noise)
-    drift = phase_drift(v, dv)
-    return du + u * drift, diagonal(c).real, adjoint(dv + v * drift)
-
-
-def eigh_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
-    """With C = Vᴴ E V: dλ = diag(C) and dV = V (F ∘ C)."""
-    (a,), (values, v), (da,) = args, results, tangents
-    c = inner(v, matmul(da, v))
-    noise = _value_noise(hermitian_part(a), v, v, values)
-    dv = matmul(v, hermitian_part(c) * _over_gaps(values, noise))
-    return diagonal(c).real, dv + v * phase_drift(v, dv)
-
-
-@jax.custom_jvp
-def _inverse(v: Array) -> Array:
-    n = len(v)
-    e = exponent(column_sizes(transpose(v)))  # balancing can leave rows of very different sizes
-    _, rows = triangularize(jnp.concatenate([scaled(v, -e[:, None]), eye(n, n, v)], axis=1), n)
-    return scaled(solve_triangular(rows[:, :n], rows[:, n:]), -e)
-
-
-@_inverse.defjvp
-def _inverse_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
-    w = _inverse(primals[0])
-    return w, -matmul(w, matmul(tangents[0], w))
-
-
-def eig_jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
-    """As `eigh_jvp` with C = V⁻¹ E V, less the part of each dv that would change its length."""
-    (a,), (values, v), (da,) = args, results, tangents
-    w = _inverse(v)
-    c = matmul(w, matmul(da.astype(v.dtype), v))
-    noise = uncertainty(a.astype(v.dtype), adjoint(w), v, v * values)
-    dv = matmul(v, c * _over_gaps(values, noise))
-    return diagonal(c), dv + v * (phase_drift(v, dv) - total((v.conj() * dv).real, core=2))
 
 
 def _turned(t: Array, c: Array, omega: Array) -> Array:

@@ -12,7 +12,8 @@ from jaxqr._lanes.scaling import eps, magnitude, norm, scaled
 from jaxqr._lanes.sums import largest, pick
 from jaxqr._qr.householder import householder
 from jaxqr._spectral.blocks import Pair, standardize
-from jaxqr._spectral.decompositions import prepare, standard_schur
+from jaxqr._spectral.conventions import prepare
+from jaxqr._spectral.schur.forms import standard_schur
 
 SHIFTS = ("none", "rayleigh", "wilkinson")
 

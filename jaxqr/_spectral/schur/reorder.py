@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repeat, select
-from jaxqr._lanes.fusion import stored
 from jaxqr._lanes.indexing import diagonal, eye, index, pad, subdiagonal, with_diagonal
 from jaxqr._lanes.permutations import unpermute
 from jaxqr._lanes.scaling import column_sizes, eps, nonzero, phase, tiny
@@ -23,6 +22,7 @@ from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
 from jaxqr._qr.rotations import Rotation, rotation
 from jaxqr._spectral import blocks
+from jaxqr._target.fusion import stored
 
 # A swap may leave this many eps of the largest entry below the blocks, and no more.
 MOST_LEFT = 20

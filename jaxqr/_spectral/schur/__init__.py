@@ -1,0 +1,1 @@
+"""The Hessenberg and Schur forms of any square matrix, and its eigenvalues from them."""

@@ -1,0 +1,1 @@
+"""What each backend and JAX version wants: sizes, hints to XLA, and ways round their faults."""
