@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, tril, triu
 from jaxqr._lanes.scaling import eps
 from jaxqr._lstsq import api as least_squares
-from jaxqr._lstsq import pseudoinverse, square
+from jaxqr._lstsq.problems import pseudoinverse, square
 from jaxqr._lstsq.solve import lstsq as fit
 from jaxqr._qr import api as factorizations
 from jaxqr._qr import implicit

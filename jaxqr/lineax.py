@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._lstsq import equations
-from jaxqr._lstsq.solve import FULL_RANK_ONLY, METHODS
+from jaxqr._lstsq.methods import choice
+from jaxqr._lstsq.problems import equations
 from jaxqr._transform import arguments
 
 try:
@@ -60,9 +60,10 @@ class Solver(lineax.AbstractLinearSolver):
     `jaxqr.linalg.solve` does. Each equation may be in units of its own: unlike `jaxqr.lstsq`, they
     never take a small row for rounding error.
 
-    "qr" and "normal" report `lineax.RESULTS.singular` unless the rank is full; in return they
-    compile faster, and Lineax's derivatives need fewer solves. The units of the equations do not
-    matter to them unless there are more equations than unknowns.
+    "fast", "qr" and "normal" report `lineax.RESULTS.singular` unless the rank is full, and "fast"
+    also wherever `jaxqr.lstsq` would fall back. In return they compile faster, and Lineax's
+    derivatives need fewer solves. The units of the equations do not matter to them unless there
+    are more equations than unknowns.
 
     Choose "qr" to differentiate with respect to an operator whose rows are of very different sizes.
     For a solver that accepts any rank, Lineax adds a term in the residual b − A x, and that
@@ -77,10 +78,10 @@ class Solver(lineax.AbstractLinearSolver):
     [1. 1.]
     """
 
-    method: Literal["auto", "qr", "pivoted", "svd", "normal"] = "auto"
+    method: Literal["auto", "fast", "qr", "pivoted", "svd", "normal"] = "auto"
 
     def __check_init__(self) -> None:
-        arguments.option("method", self.method, tuple(METHODS))
+        arguments.option("method", self.method, choice.NAMES)
 
     def init(self, operator: lineax.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         solutions, sides = _Space.of(operator.in_structure()), _Space.of(operator.out_structure())
@@ -109,4 +110,4 @@ class Solver(lineax.AbstractLinearSolver):
         return dataclasses.replace(state, matrix=state.matrix.conj()), options
 
     def assume_full_rank(self) -> bool:
-        return self.method in FULL_RANK_ONLY
+        return self.method in choice.FULL_RANK_ONLY

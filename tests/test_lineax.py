@@ -29,6 +29,7 @@ def solved(a, b, method="auto"):
     [
         ("qr", 4, 2, 2),
         pytest.param("qr", 2, 4, 2, marks=pytest.mark.wide),
+        pytest.param("fast", 4, 2, 2, marks=pytest.mark.wide),
         pytest.param("auto", 4, 3, 2, marks=pytest.mark.wide),
     ],
 )
@@ -71,7 +72,8 @@ def test_an_equation_in_small_units_counts():
     [
         *grid(["auto"], [(2, 2), (5, 5), (40, 40), (6, 3), (3, 6)], ["float32", "complex128"],
               quick=[("auto", (6, 3), "float32")]),
-        *grid(["qr", "normal"], [(5, 5), (3, 6)], ["float64"], quick=[("qr", (5, 5), "float64")]),
+        *grid(["fast", "qr", "normal"], [(5, 5), (3, 6)], ["float64"],
+              quick=[("qr", (5, 5), "float64")]),
         *grid(["svd", "pivoted"], [(4, 4), (6, 3)], ["float64"], quick=[]),
     ],
 )  # fmt: skip
@@ -128,6 +130,7 @@ def test_failure_comes_as_a_result_code():
     a, b = np.eye(4, 2, dtype=complex), np.ones(4, complex)
     assert solved(a, b, "qr").result == lineax.RESULTS.successful
     assert solved(a * [1, 0], b, "qr").result == lineax.RESULTS.singular
+    assert solved(a * [1, 0], b, "fast").result == lineax.RESULTS.singular
     assert solved(a, b * np.nan, "qr").result == lineax.RESULTS.nonfinite_input
     with pytest.raises(ValueError, match="`method` got 'lu'"):
         Solver("lu")

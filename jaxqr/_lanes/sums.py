@@ -107,7 +107,12 @@ def least(x: Array, core: int = 1) -> Array:
 
 def every(mask: Array) -> Array:
     """Whether all the entries of a vector are true."""
-    return ~largest(~mask)
+    return ~some(~mask)
+
+
+def some(mask: Array, core: int = 1) -> Array:
+    """Whether any entry of a vector is true, or with ``core=2`` of each column of a matrix."""
+    return largest(mask, core)
 
 
 def masked(x: Array, mask: Array) -> Array:

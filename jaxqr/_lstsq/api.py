@@ -6,9 +6,11 @@ from typing import Any, Literal, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._lstsq import nonnegative, pseudoinverse, solve
-from jaxqr._lstsq.constrained import constrained
-from jaxqr._lstsq.covariance import covariance as inverse_of_gram
+from jaxqr._lstsq import solve
+from jaxqr._lstsq.methods import choice
+from jaxqr._lstsq.problems import nonnegative, projection, pseudoinverse, substitution
+from jaxqr._lstsq.problems.constrained import constrained
+from jaxqr._lstsq.problems.covariance import covariance as inverse_of_gram
 from jaxqr._qr.api import QRFactor, factor_operands
 from jaxqr._transform import arguments
 
@@ -73,7 +75,7 @@ def lstsq(
     b: ArrayLike,
     rcond: ArrayLike | None = None,
     *,
-    method: Literal["auto", "qr", "pivoted", "svd", "normal"] = "auto",
+    method: Literal["auto", "fast", "qr", "pivoted", "svd", "normal"] = "auto",
     weights: ArrayLike | None = None,
     ridge: ArrayLike | None = None,
     refine: bool = False,
@@ -88,11 +90,12 @@ def lstsq(
             "pivoted", its pivots are. By default the rank is decided with the columns scaled to
             equal length, so units do not affect it, and positive weights never lower it.
         method: "auto" takes a fast full-rank route and, if its check fails, "pivoted", a complete
-            orthogonal decomposition; or with an ``rcond``, the slower "svd". "qr" and "normal"
-            (Cholesky, which loses twice the digits) give NaN for a matrix that is singular to
-            their accuracy.
+            orthogonal decomposition; or with an ``rcond``, the slower "svd". "fast" is that first
+            route alone: it compiles in about half the time, and gives NaN where the check fails.
+            "qr" and "normal" (Cholesky, which loses twice the digits) give NaN for a matrix that
+            is singular to their accuracy.
         weights: One per row, (..., m); a negative one gives NaN. A row of weight zero is absent,
-            and may hold NaN or Inf.
+            and may hold NaN or Inf. A boolean mask compiles much faster than numbers.
         ridge: One number ≥ 0 per problem. Its axes, if any, are batch axes.
         refine: Improve x with residuals in twice the precision, to the last digit where κ allows.
         constraints: A pair (c, d) of shapes (..., p, n) and (p,) or (..., p, k), for which C x = d
@@ -113,7 +116,7 @@ def lstsq(
     >>> print(jnp.array_str(fit.x, precision=3), fit.rank)
     [ 3. -1.] 2
     """
-    arguments.option("method", method, tuple(solve.METHODS))
+    arguments.option("method", method, choice.NAMES)
     arguments.option("refine", refine, (False, True))
     matrices, vector = check_system(a, b)
     reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
@@ -162,7 +165,7 @@ def covariance(
     *,
     weights: ArrayLike | None = None,
     ridge: ArrayLike | None = None,
-    method: Literal["auto", "qr", "pivoted", "svd", "normal"] = "auto",
+    method: Literal["auto", "fast", "qr", "pivoted", "svd", "normal"] = "auto",
 ) -> Array:
     """(AᴴWA + ridge·I)⁺, of shape (..., n, n). The arguments and the rank are those of `lstsq`.
 
@@ -184,7 +187,7 @@ def covariance(
     """
     a = arguments.matrix("a", a)
     reals = check_parameters(a.shape[-2], rcond, weights, ridge)
-    arguments.option("method", method, tuple(solve.METHODS))
+    arguments.option("method", method, choice.NAMES)
     return arguments.call(inverse_of_gram, {"a": a}, reals, method=method)
 
 
@@ -204,7 +207,7 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
         "factor.signs": arguments.Real(factor.signs, 1),
         "factor.independence": arguments.Real(factor.independence, 0),
     }
-    x = arguments.call(solve.qr_solve, matrices | {"factor.R": factor.R}, reals)
+    x = arguments.call(substitution.qr_solve, matrices | {"factor.R": factor.R}, reals)
     return x[..., 0] if vector else x
 
 
@@ -227,5 +230,5 @@ def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array
     [2. 2.]
     """
     matrices, vector = check_system(a, b)
-    y = arguments.call(solve.project, matrices, {"rcond": arguments.real("rcond", rcond)})
+    y = arguments.call(projection.project, matrices, {"rcond": arguments.real("rcond", rcond)})
     return y[..., 0] if vector else y

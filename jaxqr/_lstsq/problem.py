@@ -10,24 +10,42 @@ from jaxqr._lanes.indexing import eye, transpose
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, magnitude, real_inner, scaled
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import largest, least
+from jaxqr._lanes.sums import largest, least, some
 
 
 class Problem(NamedTuple):
-    """Minimise ‖√W (A x − b)‖² + ridge·‖L x‖², and then ‖L x‖. Or a tangent of such a problem.
+    """Minimise ‖√W (A x − b)‖² + ridge·‖L x‖², and among all such x, ‖L x‖.
 
-    The caller's columns were divided by 2 to the ``exponents``, if any. The diagonal L, whose
-    largest entry is 1, measures x in the caller's units. The rows may be split among devices.
-    Where ``absent`` is true, the residual is zero whatever x is.
+    The same record holds a tangent or a cotangent of a problem.
+
+    Attributes:
+        mask: Weights that are known to be 0 or 1. They have no derivative and cannot be stiff, so
+            the `boundary` only has to clear their rows. A problem has a mask or weights, not both.
+        exponents: If the caller's columns were divided by powers of two, those exponents. They
+            define the diagonal L, which measures x in the caller's units, and is otherwise I.
+        shards: How the rows are split among devices.
+        missing: The entries of b whose residual counts as zero, whatever x is.
     """
 
     a: Array
     b: Array
     weights: Array | None = None
     ridge: Array | None = None
+    mask: Array | None = None
     exponents: Array | None = None
     shards: Shards = WHOLE
-    absent: Array | None = None
+    missing: Array | None = None
+
+    @classmethod
+    def of(
+        cls, a: Array, b: Array, weights: Array | None, ridge: Array | None, shards: Shards = WHOLE
+    ) -> "Problem":
+        """From a caller's arguments, among which boolean weights are a mask."""
+        if weights is not None and weights.dtype == bool:
+            return cls(a, b, None, ridge, weights.astype(a.real.dtype), shards=shards)
+        if weights is not None and b.shape[1] > 1:
+            b = _missing_in_whole_rows(b, weights)
+        return cls(a, b, weights, ridge, shards=shards)
 
     @property
     def is_wide(self) -> bool:
@@ -38,43 +56,43 @@ class Problem(NamedTuple):
         return len(self.a) if self.is_wide else self.a.shape[1]
 
     def extreme_weights(self) -> tuple[Array, Array]:
-        """The largest, and the least that is not zero."""
+        """The largest weight, and the least that is not zero."""
         assert self.weights is not None
         w = lax.stop_gradient(self.weights)
         heaviest = self.shards.max(largest(w))
         return heaviest, self.shards.min(least(jnp.where(w == 0, heaviest, w)))
 
-    def counted(self) -> "Problem":
-        """With zeros in the rows of weight zero, which may hold anything."""
-        if self.weights is None:
+    def without_unused_rows(self) -> "Problem":
+        """The problem with zeros in the rows of weight zero, which may have held anything."""
+        weights = self.weights if self.mask is None else self.mask
+        if weights is None:
             return self
-        counts = self.weights[:, None] != 0
-        return self._replace(a=jnp.where(counts, self.a, 0), b=jnp.where(counts, self.b, 0))
+        a, b = (jnp.where(weights[:, None] != 0, x, 0) for x in (self.a, self.b))
+        return self._replace(a=a, b=b, mask=None)
 
-    def _missing(self, sizes: Array) -> Array:
-        assert self.weights is not None
-        return (self.weights[:, None] == 0) & ~(sizes < 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 2))
+    def without_missing_data(self) -> "Problem":
+        """The problem as a derivative must see it, with zeros in place of what is `missing`.
 
-    def present(self) -> "Problem":
-        """With zeros for what is not data in a row of weight zero: NaN, infinite or near it.
-
-        Any other row of weight zero stays, since the derivative in its weight reads it.
+        The derivative in a weight of zero reads that row, so the row stays if it holds data. It
+        does not if it is masked, or holds NaN or numbers whose squares overflow.
         """
+        if self.mask is not None:
+            return self.without_unused_rows()._replace(missing=self.mask[:, None] == 0)
         if self.weights is None:
             return self
         a, b = lax.stop_gradient((self.a, self.b))
-        rows = self._missing(column_sizes(transpose(a))[:, None])
-        absent = rows | self._missing(magnitude(b))
-        return self._replace(
-            a=jnp.where(rows, 0, self.a), b=jnp.where(absent, 0, self.b), absent=absent
-        )
+        unused, limit = self.weights[:, None] == 0, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
+        rows = unused & ~(column_sizes(transpose(a))[:, None] < limit)
+        missing = rows | (unused & ~(magnitude(b) < limit))
+        a, b = jnp.where(rows, 0, self.a), jnp.where(missing, 0, self.b)
+        return self._replace(a=a, b=b, missing=missing)
 
-    def without(self, absent: Array | None) -> "Problem":
-        """A tangent with zeros where B is ``absent``, and in the rows of A where all of it is."""
-        if absent is None or absent.size == 0:
+    def zero_where(self, missing: Array | None) -> "Problem":
+        """A tangent with zeros in the ``missing`` entries of b, and in A where a whole row is."""
+        if missing is None or missing.size == 0:
             return self
-        a = jnp.where(~largest(~transpose(absent), core=2)[:, None], 0, self.a)
-        return self._replace(a=a, b=jnp.where(absent, 0, self.b), absent=absent)
+        a = jnp.where(~some(~transpose(missing), core=2)[:, None], 0, self.a)
+        return self._replace(a=a, b=jnp.where(missing, 0, self.b), missing=missing)
 
     def weigh(self, r: Array) -> Array:
         """W r."""
@@ -97,12 +115,9 @@ class Problem(NamedTuple):
         """ridge·L² x."""
         return jnp.zeros_like(x) if self.ridge is None else self.ridge * self.metric(x)
 
-    def sum_over_devices(self, x: Array) -> Array:
-        return self.shards.sum(x)
-
     def correlate(self, r: Array) -> Array:
         """Aᴴ W r."""
-        return self.sum_over_devices(inner(self.a, self.weigh(r)))
+        return self.shards.sum(inner(self.a, self.weigh(r)))
 
     def normal(self, x: Array) -> Array:
         """G x, where G = Aᴴ W A + ridge·L² is the matrix of the normal equations."""
@@ -118,25 +133,21 @@ class Problem(NamedTuple):
 
     def residual(self, x: Array) -> Array:
         r = self.b - matmul(self.a, x)
-        return r if self.absent is None else jnp.where(self.absent, 0, r)
+        return r if self.missing is None else jnp.where(self.missing, 0, r)
 
     def misfit(self, r: Array) -> Array:
         """rᴴ W r for each column."""
-        return self.sum_over_devices(real_inner(r, self.weigh(r)))
+        return self.shards.sum(real_inner(r, self.weigh(r)))
 
 
 @jax.custom_jvp
-def _in_whole_rows(b: Array, weights: Array) -> Array:
+def _missing_in_whole_rows(b: Array, weights: Array) -> Array:
+    """Return b. Under differentiation, a row of weight zero with any NaN is missing throughout."""
     return b
 
 
-@_in_whole_rows.defjvp
-def _in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_missing_in_whole_rows.defjvp
+def _missing_in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     b, weights = primals
     missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
     return jnp.where(missing, jnp.inf, b), tangents[0]
-
-
-def in_whole_rows(b: Array, weights: Array | None) -> Array:
-    """B. To a derivative, a row of weight zero is missing in every column if it is in one."""
-    return b if weights is None or b.shape[1] < 2 else _in_whole_rows(b, weights)

@@ -12,9 +12,9 @@ from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, scaled
 from jaxqr._lanes.sums import largest
-from jaxqr._lstsq import stiff
-from jaxqr._lstsq.fit import Fit, restored
-from jaxqr._lstsq.inverse import Inverse, kept_inverse
+from jaxqr._lstsq.boundary import EXPANDED, Fit, restored
+from jaxqr._lstsq.factor import Factor, kept_factor
+from jaxqr._lstsq.methods import stiff
 from jaxqr._lstsq.problem import Problem
 
 # Each step gains about −log₁₀(κ·eps) digits, so this is enough wherever a step gains two.
@@ -23,9 +23,9 @@ _MAX_STEPS = 12
 _PATIENCE = 2
 
 
-def _correction(inverse: Inverse, x: Array, r: Array) -> tuple[Array, Array]:
+def _correction(factor: Factor, x: Array, r: Array) -> tuple[Array, Array]:
     """Solve for the defects f, g and h in r + A x = b, Aᴴ W r = ridge·L² x and Aᴴ y = L² x."""
-    p = inverse.problem
+    p = factor.problem
     f = doubled.add(doubled.two_sum(p.b, -r), doubled.inner(adjoint(p.a), -x)).rounded()
 
     weighted = Doubled(r, jnp.zeros_like(r))
@@ -35,12 +35,10 @@ def _correction(inverse: Inverse, x: Array, r: Array) -> tuple[Array, Array]:
     if p.ridge is not None:
         g = doubled.add(g, doubled.product(p.ridge, -p.metric(x)))
 
-    h = doubled.inner(p.a, inverse.dual(x))
-    dx = (
-        inverse.solve(f)
-        + inverse.gram(g.rounded() + inner(p.a, weighted.low))
-        + inverse.null((h.high - p.metric(x)) + h.low)
-    )
+    dx = factor.solve(f) + factor.gram(g.rounded() + inner(p.a, weighted.low))
+    if factor.has_null_space:
+        h = doubled.inner(p.a, factor.dual(x))
+        dx += factor.null((h.high - p.metric(x)) + h.low)
     return dx, f - matmul(p.a, dx)
 
 
@@ -52,7 +50,7 @@ class _State(NamedTuple):
     patience: Array
 
 
-def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
+def _refine(factor: Factor, x: Array) -> tuple[Array, Array]:
     """A better x and its residual.
 
     The size of a correction estimates the error of the iterate that it was computed at. An iterate
@@ -62,7 +60,7 @@ def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
 
     def step(state: _State) -> _State:
         x, r = state.current
-        dx, dr = _correction(inverse, x, r)
+        dx, dr = _correction(factor, x, r)
         error, size = (largest(magnitude(v), core=2) for v in (dx, x))
         better = (state.patience > 0) & ((2 * error < state.best_error) | (error <= eps(x) * size))
         settled = (x + dx == x).all(0) | ~jnp.isfinite(error)
@@ -73,7 +71,7 @@ def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
             jnp.where(settled, 0, jnp.where(better, _PATIENCE, state.patience - 1)),
         )
 
-    first, shape = (x, inverse.residual(x)), x.shape[1:]
+    first, shape = (x, factor.residual(x)), x.shape[1:]
     error, patience = jnp.full(shape, jnp.inf, x.real.dtype), jnp.full(shape, _PATIENCE, jnp.int32)
     start = _State(jnp.int32(0), first, first, error, patience)
     return lax.while_loop(
@@ -81,13 +79,13 @@ def _refine(inverse: Inverse, x: Array) -> tuple[Array, Array]:
     ).best
 
 
-def refined(given: Problem, found: Fit, rescued: bool) -> Fit:
+def refined(given: Problem, found: Fit, any_rank: bool, may_be_stiff: bool = False) -> Fit:
     """The fit with x and the residuals improved."""
-    exponents, p, x, z = restored(given, found, scale_a=True)
-    x, r = _refine(kept_inverse(p, z, found.rank, found.inexact), x)
-    residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, exponents.b)))
-    results = exponents.times_x(x), residuals
+    units, p, x, z = restored(given, found, scale_a=True)
+    x, r = _refine(kept_factor(p, z, found, any_rank), x)
+    residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, units.b)))
+    results = units.times_x(x), residuals
     # Corrections through G do not converge if the fit is stiff.
-    if rescued and found.special is not None:
-        results = repair(found.special, lambda: stiff.expansion(given, found, 0), results)
+    if may_be_stiff:
+        results = repair(found.route == EXPANDED, lambda: stiff.expansion(given, found, 0), results)
     return found._replace(x=results[0], residuals=results[1])

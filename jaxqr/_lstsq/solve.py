@@ -1,82 +1,80 @@
-"""Least squares on one problem as transformable functions."""
+"""`lstsq` as an operation: its two kernels, and the rule that goes with them."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import column_sizes, exponent, scaled, squared
+from jaxqr._lanes.indexing import zeros
+from jaxqr._lanes.scaling import squared
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import largest
-from jaxqr._lstsq import auto, householder, normal, pivoted, stiff, svd, truncation
+from jaxqr._lstsq.boundary import Fit, fit
 from jaxqr._lstsq.derivatives import Expansion, lstsq_rule
-from jaxqr._lstsq.fit import Fit, fit
-from jaxqr._lstsq.problem import Problem, in_whole_rows
+from jaxqr._lstsq.methods import choice, stiff, truncation
+from jaxqr._lstsq.methods.stiffness import is_stiff, is_uneven
+from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.refinement import refined
-from jaxqr._lstsq.solution import Method
-from jaxqr._lstsq.stiffness import is_stiff, is_uneven
-from jaxqr._lstsq.substitution import substitute
-from jaxqr._qr import implicit
-from jaxqr._target.thresholds import FEW_PASSES, USUAL
-from jaxqr._transform.operation import Operation
+from jaxqr._target.thresholds import FEW_PASSES, USUAL, tries_gram_matrix
+from jaxqr._transform.operation import Attempt, Operation
 
-METHODS: dict[str, Method] = {
-    "auto": auto.general,
-    "qr": householder.solve,
-    "pivoted": pivoted.solve,
-    "svd": svd.solve,
-    "normal": normal.solve,
-}
-FULL_RANK_ONLY = ("qr", "normal")
 _TRUNCATED = {
     method: functools.partial(truncation.expansion, spaces)
     for method, spaces in truncation.SPACES.items()
 }
 
 
-def _may_be_stiff(p: Problem, rcond: Array | None, method: str) -> bool:
-    return p.weights is not None and rcond is None and method != "normal"
+def may_be_stiff(p: Problem, rcond: Array | None, method: str) -> bool:
+    """Whether this call has the kernel for weights that are far apart."""
+    return p.weights is not None and rcond is None and method not in ("fast", "normal")
 
 
 def _expansion(p: Problem, rcond: Array | None, method: str) -> Expansion | None:
-    """How the `Fit.special` members of this call are differentiated, if it can have any."""
+    """How the members that are cut or stiff are differentiated, if this call can have any."""
     if rcond is not None:
         return _TRUNCATED.get(method)
-    return stiff.expansion if _may_be_stiff(p, rcond, method) else None
+    return stiff.expansion if may_be_stiff(p, rcond, method) else None
+
+
+def _with_basis(p: Problem, rcond: Array | None, method: str, found: Fit) -> Fit:
+    """The fit with a blank `Fit.basis`, if it has none and other members of the call may."""
+    if found.basis is not None or _expansion(p, rcond, method) is None:
+        return found
+    m, n = p.a.shape[:2]
+    return found._replace(basis=zeros(n, m if rcond is None else p.full_rank, p.a))
+
+
+def _first(p: Problem, rcond: Array | None, method: str, refine: bool) -> Attempt:
+    if method != "auto":
+        return None
+    found = _with_basis(p, rcond, method, choice.first_fit(p, rcond))
+    return refined(p, found, any_rank=False) if refine else found, found.rank >= 0
 
 
 def general(p: Problem, rcond: Array | None, method: str = "auto", refine: bool = False) -> Fit:
-    found, may_be_stiff = fit(p, rcond, METHODS[method]), _may_be_stiff(p, rcond, method)
-    if may_be_stiff:
+    """The kernel that has the last word on a member."""
+    any_rank, has_stiff = method not in choice.FULL_RANK_ONLY, may_be_stiff(p, rcond, method)
+    if method == "fast":
+        found = choice.first_fit(p, rcond)
+    else:
+        found = _with_basis(p, rcond, method, fit(p, rcond, choice.general(method, rcond)))
+    if has_stiff:
         # "auto" comes here only when in doubt, and pivoting mixes the rows of a wide A.
         needed = is_uneven(p)
         if method != "auto" and not p.is_wide:
             needed &= is_stiff(p, found, scale_a=True)
-        found = stiff.rescued(p, found, needed, least_rank=p.full_rank if method == "qr" else 0)
-    x, residuals, z = nan_unless(found.rank >= 0, (found.x, found.residuals, found.z))
-    found = found._replace(x=x, residuals=residuals, z=z)
-    return refined(p, found, may_be_stiff) if refine else found
+        found = stiff.rescued(p, found, needed, least_rank=0 if any_rank else p.full_rank)
+    found = found.unless_failed()
+    return refined(p, found, any_rank, has_stiff) if refine else found
 
 
-def fast(p: Problem, rcond: Array | None, method: str, refine: bool) -> tuple[Fit, Array] | None:
-    if method != "auto":
-        return None
-    solve, scale_a = auto.attempt(*p.a.shape[:2])
-    found = fit(p, rcond, solve, scale_a)
-    trusted = found.rank >= 0
-    if _may_be_stiff(p, rcond, method):
-        trusted &= ~is_stiff(p, found, scale_a)
-    return refined(p, found, rescued=False) if refine else found, trusted
-
-
-def _outline(p: Problem, rcond: Array | None, **options: Any) -> Fit:
+def _outline(p: Problem, rcond: Array | None, method: str, refine: bool) -> Fit:
     """The fit by x = 0."""
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
-    b = p.present().b if p.a.size == 0 else p.b
-    return Fit.zero(p, rcond)._replace(residuals=(w * squared(b)).sum(0))
+    b, n = p.without_missing_data().b if p.a.size == 0 else p.b, p.a.shape[1]
+    x, z, zero = zeros(n, b.shape[1], b), zeros(n, p.full_rank, b), jnp.int32(0)
+    return _with_basis(p, rcond, method, Fit(x, (w * squared(b)).sum(0), zero, z, zero))
 
 
 def lstsq(
@@ -89,32 +87,12 @@ def lstsq(
     refine: bool = False,
     shards: Shards = WHOLE,
 ) -> Sequence[Array]:
-    p = Problem(a, in_whole_rows(b, weights), weights, ridge, shards=shards)
-    rcond = lax.stop_gradient(rcond)
-    rule = lstsq_rule(_expansion(p, rcond, method))
-    tiling = FEW_PASSES if method == "auto" else USUAL
-    solve = Operation(general, _outline, rule, fast, columns=((1,), (0, 1)), tiling=tiling)
+    """x, the sums of squared residuals and the rank, for one problem with columns b."""
+    p, rcond = Problem.of(a, b, weights, ridge, shards), lax.stop_gradient(rcond)
+    starts_fast = method in ("auto", "fast")
+    # If A has many rows, a scaled copy of it would cost as much as the rest of the derivative.
+    scale_a = not (starts_fast and tries_gram_matrix(*a.shape))
+    rule = lstsq_rule(method not in choice.FULL_RANK_ONLY, scale_a, _expansion(p, rcond, method))
+    tiling = FEW_PASSES if starts_fast else USUAL
+    solve = Operation(general, _outline, rule, _first, columns=((1,), (0, 1)), tiling=tiling)
     return solve(p, rcond, wanted=(0, 1, 2), method=method, refine=refine)
-
-
-def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:
-    c = implicit.multiply(v, t, b, signs, conjugate=True)[: len(r)]
-    if len(r) < r.shape[1] or r.size == 0:
-        return lstsq(r, c, method="qr")[0]
-    return substitute(r, c, independence)
-
-
-def _scaled_like(x: Array, b: Array, power: int) -> tuple[Array]:
-    return (scaled(x, power * exponent(column_sizes(b))),)
-
-
-# As an operation, JAX can transpose it: the two scalings in `project` cancel, whatever they are.
-_rescale = Operation(_scaled_like, lambda x, b, power: [x], columns=((0, 1), (0,)))
-
-
-def project(a: Array, b: Array, rcond: Array | None) -> Array:
-    """A x. Scaling keeps x in range; column by column, it changes no span or default rank."""
-    sizes = column_sizes(lax.stop_gradient(a))
-    a = scaled(a, -exponent(sizes if rcond is None else largest(sizes)))
-    x = lstsq(a, _rescale(b, b, power=-1)[0], rcond)[0]
-    return _rescale(matmul(a, x), b, power=1)[0]

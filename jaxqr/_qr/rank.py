@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.indexing import diagonal, eye, index, transpose
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, transpose
 from jaxqr._lanes.permutations import permute
+from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, normalized, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, least, pick
 from jaxqr._lanes.triangular import invert_triangular, solve_triangular
@@ -68,20 +69,35 @@ def probes(r: Array) -> Array:
 
 
 class Probed(NamedTuple):
-    """R, and R⁻¹ times its `probes`."""
+    """R⁻¹, which for a large R is formed only where it has to be.
 
-    r: Array
+    ``sample`` is R⁻¹ times the `probes`. If that is the whole inverse, R itself is not kept.
+    """
+
     sample: Array
+    r: Array | None = None
 
-    def inverse(self) -> Array:
-        return invert_triangular(self.r) if thresholds.is_large(*self.r.shape[:2]) else self.sample
+    @classmethod
+    def of(cls, r: Array, sample: Array) -> "Probed":
+        return cls(sample, r if thresholds.is_large(len(r), len(r)) else None)
+
+    def whole(self) -> Array:
+        return self.sample if self.r is None else invert_triangular(self.r)
+
+    def estimate(self) -> Array:
+        """A matrix whose rows are about as long as those of R⁻¹."""
+        return self.sample if self.r is None else self.sample / _MARGIN
+
+    def solve_gram(self, g: Array) -> Array:
+        """(RᴴR)⁻¹ G."""
+        if self.r is None:
+            return matmul(self.sample, inner(self.sample, g))
+        return solve_triangular(self.r, solve_triangular(adjoint(self.r), g, lower=True))
 
     def passes(self, test: Callable[[Array], Array]) -> Array:
-        """``test(R⁻¹)``, which wants short rows. R⁻¹ is formed only if the sample fails."""
+        """``test(R⁻¹)``, for a test that short rows pass. The sample is tried first."""
         passed = test(self.sample)
-        if not thresholds.is_large(*self.r.shape[:2]):
-            return passed
-        return repair(~passed, lambda: test(self.inverse()), passed)
+        return passed if self.r is None else repair(~passed, lambda: test(self.whole()), passed)
 
 
 def unit_independence(r: Array) -> Array:

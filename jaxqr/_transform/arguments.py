@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr._transform.layouts import broadcast_sizes
+from jaxqr._transform.layouts import broadcast_sizes, over_batch
 from jaxqr._transform.placement import off_the_mesh
 from jaxqr._transform.primitive import numpy_semantics
 
@@ -144,7 +144,7 @@ def scalar_function(name: str, f: Any, dtype: np.dtype, example: str) -> tuple[A
     return traced.jaxpr, list(traced.consts)
 
 
-def _over_batch(
+def _broadcast(
     function: Callable[..., Result], operands: dict[str, tuple[Array | None, int]]
 ) -> Result:
     """Map ``function`` over the broadcast leading axes; each operand comes with its own rank."""
@@ -154,19 +154,11 @@ def _over_batch(
     if any(size not in (1, whole) for pairs in aligned for size, whole in pairs):
         got = ", ".join(f"`{name}` has {shape}" for name, shape in batches.items())
         raise ValueError(f"The batch axes do not broadcast: {got}. Make them equal or 1.")
-
-    # An operand that is constant along an axis is not mapped over it, so it is factored only once.
-    args, mapped = [], []
-    for name, (x, _) in operands.items():
-        own = batches.get(name, ())
-        skipped = len(batch) - len(own)
-        along = [i >= skipped and own[i - skipped] == size for i, size in enumerate(batch)]
-        unused = [i for i in range(len(own)) if not along[skipped + i]]
-        args.append(None if x is None else x.squeeze(unused))
-        mapped.append(along)
-    for i in reversed(range(len(batch))):
-        function = jax.vmap(function, in_axes=[0 if along[i] else None for along in mapped])
-    return function(*args)
+    padded = [
+        None if x is None else jnp.expand_dims(x, range(len(batch) + rank - x.ndim))
+        for x, rank in operands.values()
+    ]
+    return over_batch(function, padded, len(batch))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -180,10 +172,12 @@ def _call(
 ) -> Result:
     dtype, working = _result_dtype(matrices), working_dtype(matrices)
     values: list[Array | None] = [x.astype(working) for x in matrices]
-    values += [None if x is None else x.astype(jnp.finfo(working).dtype) for x in reals]
+    for x, (_, rank) in zip(reals, ranks[len(matrices) :], strict=True):
+        is_mask = x is not None and x.dtype == bool and rank > 0
+        values.append(x if x is None or is_mask else x.astype(jnp.finfo(working).dtype))
     operands = {name: (x, rank) for (name, rank), x in zip(ranks, values, strict=True)}
     with numpy_semantics():
-        result = _over_batch(functools.partial(function, **dict(options), **shared), operands)
+        result = _broadcast(functools.partial(function, **dict(options), **shared), operands)
     if dtype != working:
         return jax.tree.map(lambda y: y.astype(dtype) if y.dtype == working else y, result)
     return result
@@ -199,7 +193,8 @@ def call(
     """Compile ``function``, written for one problem in float32 or wider, for a user's arguments.
 
     It is called as ``function(*matrices, *reals, **shared, **options)``. The matrices decide the
-    dtype. ``shared`` holds arrays that keep theirs and have no batch axes.
+    dtype, but a boolean vector among the reals stays a mask. ``shared`` holds arrays that
+    keep their dtype and have no batch axes.
     """
     reals = reals or {}
     ranks = (*((name, 2) for name in matrices), *((name, x.rank) for name, x in reals.items()))

@@ -4,7 +4,7 @@ The operands have ``ndim`` leading batch axes, of size 1 where they are shared.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxqr._target.fusion import in_memory_order
 
 Arrays = Sequence[Array]
 Kernel = Callable[..., Arrays]
+Result = TypeVar("Result")
 
 
 def broadcast_sizes(shapes: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
@@ -37,13 +38,20 @@ def in_lanes(kernel: Kernel, operands: Arrays, ndim: int, cpu: bool) -> list[Arr
     return [jnp.moveaxis(y, back, front) for y in laid_out(list(results))]
 
 
-def mapped(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
-    """With the batch axes first, as batched products want them. Shared operands stay shared."""
+def over_batch(function: Callable[..., Result], operands: Sequence[Any], ndim: int) -> Result:
+    """`jax.vmap` over each batch axis. A shared operand is not mapped, so it is factored once."""
     if ndim == 0:
-        return list(kernel(*operands))
-    (size,) = batch_shape(operands, 1)
-    if size == 1:
-        return [y[None] for y in mapped(kernel, [x[0] for x in operands], ndim - 1)]
-    axes = [0 if x.shape[0] == size else None for x in operands]
-    operands = [x[0] if axis is None else x for x, axis in zip(operands, axes, strict=True)]
-    return jax.vmap(lambda *xs: mapped(kernel, xs, ndim - 1), axes)(*operands)
+        return function(*operands)
+    (size,) = batch_shape(jax.tree.leaves(operands), 1)
+    axes = [0 if x is not None and x.shape[0] == size else None for x in operands]
+    pairs = zip(operands, axes, strict=True)
+    operands = [x if x is None or axis == 0 else x.squeeze(0) for x, axis in pairs]
+    return jax.vmap(lambda *xs: over_batch(function, xs, ndim - 1), axes)(*operands)
+
+
+def mapped(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
+    """With the batch axes first. A lone member is not mapped, which would run all its branches."""
+    if any(size != 1 for size in batch_shape(operands, ndim)):
+        return list(over_batch(kernel, operands, ndim))
+    results = kernel(*(x.reshape(x.shape[ndim:]) for x in operands))
+    return [y.reshape((1,) * ndim + y.shape) for y in results]

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.optimize
 
 import jaxqr
-from jaxqr._lstsq import active_set
+from jaxqr._lstsq.problems import active_set
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid
 

@@ -77,6 +77,10 @@ TABLE = {
         lambda a, b: jaxqr.lstsq(a, b, method="normal", refine=True), (TALL, (5, 1))
     ),
     "lstsq rcond": Entry(lambda a, b: jaxqr.lstsq(a, b, 0.4), (TALL, (5, 1))),
+    "lstsq fast": Entry(lambda a, b: jaxqr.lstsq(a, b, method="fast"), (TALL, (5, 1)), scaled=0),
+    "lstsq mask": Entry(
+        lambda a, b: jaxqr.lstsq(a, b, weights=np.arange(b.shape[-2]) != 2), (TALL, (5, 2))
+    ),
     "pinv": Entry(jaxqr.pinv, (TALL,)),
     "project": Entry(jaxqr.project, (TALL, (5, 2))),
     "svd": Entry(jaxqr.svd, (TALL,)),
@@ -111,6 +115,7 @@ TABLE |= {
     "nnls": Entry(lambda a, b: jaxqr.nnls(a.real, b.real), (TALL, (5, 2))),
     "covariance": Entry(jaxqr.covariance, (TALL,)),
     "covariance qr": Entry(lambda a: jaxqr.covariance(a, method="qr"), (TALL,)),
+    "covariance fast": Entry(lambda a: jaxqr.covariance(a, method="fast"), (TALL,), scaled=0),
     "eigh qr": Entry(lambda a: jaxqr.eigh(a, method="qr"), (SQUARE,)),
     "eigvalsh qr": Entry(lambda a: jaxqr.eigvalsh(a, method="qr"), (SQUARE,)),
     "covariance rcond weights ridge": Entry(regularised_covariance, (WIDE, (3, 1)), scaled=0),
@@ -122,6 +127,7 @@ TABLE |= {
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
 VARIANTS |= {"lstsq rcond", "svd full", "covariance qr", "eigh qr", "eigvalsh qr"}
+VARIANTS |= {"covariance fast"}
 
 
 def entries(*, variants=True, linear=False):

@@ -1,4 +1,8 @@
-"""Weights and a ridge folded into the matrix, so that a method need know nothing of them."""
+"""A problem as one plain matrix, so that a method need know nothing of weights or a ridge.
+
+Rows that are very many, or spread over devices, give way to a triangle with the same solutions.
+A caller who needs Q itself, and not only Qᴴb, forbids that with ``keep_q``.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +15,12 @@ from jaxqr._qr.tsqr import tsqr_rows
 from jaxqr._target.thresholds import is_large, is_tall
 
 
-def stacked(p: Problem) -> Array:
-    """[√ridge·L 0; √W A √W b]. Very many rows, or those of one device, give way to a triangle."""
+def stacked(p: Problem, keep_q: bool = False) -> Array:
+    """[√ridge·L 0; √W A √W b]."""
     m, n = p.a.shape[:2]
     system = p.whiten(beside(p.a, p.b))
+    if keep_q:
+        return system
     if is_tall(m, n):
         system = tsqr_rows(system, n)
     elif p.shards != WHOLE and m > n:
@@ -32,10 +38,10 @@ def triangle(p: Problem) -> Array:
     return system if is_tall(m, n) and len(system) == n else triangularize(system, n)[1]
 
 
-def compact(p: Problem) -> list[Array]:
-    """A and B for a method that pivots. That is slow on a large matrix, so it gets few rows."""
+def compact(p: Problem, keep_q: bool = False) -> list[Array]:
+    """A and b for a method that pivots. That is slow on a large matrix, so it gets few rows."""
     m, n = p.a.shape[:2]
-    if p.is_wide:
+    if keep_q or p.is_wide:
         return [p.a, p.b]
     return jnp.split(triangle(p) if m > n and is_large(m, n) else stacked(p), [n], axis=1)
 

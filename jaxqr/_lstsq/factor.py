@@ -1,7 +1,7 @@
-"""The pseudoinverse as an operator, from what a solver keeps of its factorization.
+"""The one interface to a factorization: A⁺, G⁺ and the projection on the null space, as maps.
 
-Derivatives and refinement both solve perturbed normal equations G x = Aᴴ W b. They need only the
-few maps below, whichever method did the factoring.
+G = AᴴWA + ridge·L² is the matrix of the normal equations. Derivatives and refinement both solve
+perturbed forms of those, and need only the maps below, whichever method did the factoring.
 """
 
 from typing import NamedTuple
@@ -12,26 +12,36 @@ from jax import Array
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, frobenius, nonzero, tiny
+from jaxqr._lstsq.boundary import INEXACT, Fit
 from jaxqr._lstsq.problem import Problem
+from jaxqr._target.thresholds import tries_gram_matrix
 
 # With Z from an orthogonal factorization, each correction multiplies the error κ²·eps of the
 # semi-normal equations by κ·eps (Björck, 1987).
 _CORRECTIONS = 2
 
 
-class GramInverse(NamedTuple):
-    """G⁺ = Z Zᴴ. For a tall matrix of full rank Z is R⁻¹, so nothing of size m is kept."""
+class ThinFactor(NamedTuple):
+    """The maps for a tall or square problem, from an n by n matrix Z with G⁺ = Z Zᴴ.
+
+    ``deficient`` says where there is a null space, and ``inexact`` where Z came from G itself.
+    Each is None if the call rules it out, and the code for it is then not compiled.
+    """
 
     problem: Problem
     z: Array
-    deficient: Array
-    inexact: Array | None = None
+    deficient: Array | None
+    inexact: Array | None
+
+    @property
+    def has_null_space(self) -> bool:
+        return self.deficient is not None
 
     def uncorrected(self, g: Array) -> Array:
         return matmul(self.z, inner(self.z, g))
 
     def gram(self, g: Array) -> Array:
-        """G⁺ g. An ``inexact`` Z came from G itself, and needs a correction."""
+        """G⁺ g, with one correction where Z is inexact."""
         x = self.uncorrected(g)
         if self.inexact is None:
             return x
@@ -52,6 +62,7 @@ class GramInverse(NamedTuple):
     def null(self, h: Array) -> Array:
         """(I − G⁺G) L⁻² h, a self-adjoint map onto the null space."""
         p = self.problem
+        assert self.deficient is not None
 
         def project() -> Array:
             x = h / jnp.maximum(p.metric(jnp.ones_like(h.real)), tiny(h) / eps(h) ** 2)
@@ -66,6 +77,7 @@ class GramInverse(NamedTuple):
     def dual(self, x: Array) -> Array:
         """The y with Aᴴ y = L² x, where there is a null space; else zero."""
         p = self.problem
+        assert self.deficient is not None
 
         def solve() -> Array:
             g = p.metric(x)
@@ -80,7 +92,7 @@ class GramInverse(NamedTuple):
         return self.gram(self.problem.metric(x))
 
 
-class WholeInverse(NamedTuple):
+class WholeFactor(NamedTuple):
     """The same maps for a wide or a stiff problem, from Z = G⁺ Aᴴ √W. L is the identity.
 
     Nothing of size n by n is formed. A ridge makes G regular, with eigenvalue ``ridge`` on the
@@ -91,12 +103,16 @@ class WholeInverse(NamedTuple):
     z: Array
 
     @property
+    def has_null_space(self) -> bool:
+        return True
+
+    @property
     def _ridge(self) -> Array:
         """The ridge, or zero where it is too small to move the solution."""
         ridge = self.problem.ridge
         if ridge is None:
             return jnp.zeros(self.z.shape[2:], self.z.real.dtype)
-        shrinkage = self.problem.sum_over_devices(frobenius(jnp.sqrt(ridge) * self.z) ** 2)
+        shrinkage = self.problem.shards.sum(frobenius(jnp.sqrt(ridge) * self.z) ** 2)
         return jnp.where(shrinkage > eps(ridge), ridge, 0)
 
     def _remainder(self, h: Array) -> Array:
@@ -106,13 +122,13 @@ class WholeInverse(NamedTuple):
         return h
 
     def gram(self, g: Array) -> Array:
-        x = self.problem.sum_over_devices(matmul(self.z, inner(self.z, g)))
+        x = self.problem.shards.sum(matmul(self.z, inner(self.z, g)))
         if self.problem.ridge is None:
             return x
         return jnp.where(self._ridge > 0, x + self._remainder(g) / nonzero(self._ridge), x)
 
     def solve(self, f: Array) -> Array:
-        return self.problem.sum_over_devices(matmul(self.z, self.problem.whiten(f)))
+        return self.problem.shards.sum(matmul(self.z, self.problem.whiten(f)))
 
     def solve_adjoint(self, g: Array, gram: Array | None = None) -> Array:
         return self.problem.whiten(inner(self.z, g))
@@ -135,10 +151,14 @@ class WholeInverse(NamedTuple):
         return jnp.where(self._ridge > 0, self.solve(r) / nonzero(self._ridge), unregularised)
 
 
-Inverse = GramInverse | WholeInverse
+Factor = ThinFactor | WholeFactor
 
 
-def kept_inverse(problem: Problem, z: Array, rank: Array, inexact: Array | None = None) -> Inverse:
-    if problem.is_wide:
-        return WholeInverse(problem, z)
-    return GramInverse(problem, z, rank < len(z), inexact)
+def thin_factor(p: Problem, z: Array, found: Fit, any_rank: bool) -> ThinFactor:
+    inexact = found.route == INEXACT if tries_gram_matrix(*p.a.shape[:2]) else None
+    return ThinFactor(p, z, found.rank < len(z) if any_rank else None, inexact)
+
+
+def kept_factor(p: Problem, z: Array, found: Fit, any_rank: bool) -> Factor:
+    """The maps from the Z that a fit kept. Unless ``any_rank``, its rank is known to be full."""
+    return WholeFactor(p, z) if p.is_wide else thin_factor(p, z, found, any_rank)

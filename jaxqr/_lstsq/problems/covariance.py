@@ -20,13 +20,13 @@ from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import divide, eps, nonzero
-from jaxqr._lstsq import auto, stiff, truncation
-from jaxqr._lstsq.exponents import Exponents
-from jaxqr._lstsq.fit import Fit, fit, in_units
+from jaxqr._lstsq.boundary import fit
+from jaxqr._lstsq.methods import choice, seminormal, stiff, truncation
+from jaxqr._lstsq.methods.stiffness import is_uneven
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solve import FULL_RANK_ONLY, METHODS
-from jaxqr._lstsq.stiffness import is_stiff, is_uneven
-from jaxqr._target.thresholds import FEW_PASSES
+from jaxqr._lstsq.solve import may_be_stiff
+from jaxqr._lstsq.units import Units
+from jaxqr._target.thresholds import FEW_PASSES, tries_gram_matrix
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
@@ -36,6 +36,8 @@ _WORST_LOSS = 0.01
 
 
 class _Found(NamedTuple):
+    """The covariance, and then what its derivative reuses."""
+
     covariance: Array
     rank: Array
     spans: Array | None  # `Fit.basis` above `Fit.z`, for the derivative where an rcond cut the rank
@@ -46,53 +48,57 @@ class _Found(NamedTuple):
     @classmethod
     def of(cls, p: Problem, z: Array, rank: Array, spans: Array | None) -> "_Found":
         z = z * jnp.where(rank >= 0, 1, jnp.nan)
-        b = matmul(p.present().a, z)
+        b = matmul(p.without_missing_data().a, z)
         return cls(hermitian_part(outer(z, z)), rank, spans, z, b, jnp.zeros(rank.shape, bool))
 
 
-def _from_fit(p: Problem, rcond: Array | None, found: Fit, scale_a: bool) -> _Found:
-    z = Exponents.of(p, scale_a)[0].times_z(found.z)
-    if rcond is None or found.basis is None:
-        return _Found.of(p, z, found.rank, None)
-    return _Found.of(p, z, found.rank, jnp.concatenate([found.basis, found.z]))
+def _can_cut(rcond: Array | None, method: str) -> bool:
+    return rcond is not None and method in truncation.SPACES
 
 
-def _fast(p: Problem, rcond: Array | None, method: str) -> Attempt:
+def _by_first_fit(p: Problem, rcond: Array | None, method: str) -> _Found:
+    m, n = p.a.shape[:2]
+    found = choice.first_fit(p, rcond, seminormal.invert if tries_gram_matrix(m, n) else None)
+    z = Units.of(p, choice.scales_first(m, n)).times_z(found.z)
+    return _Found.of(p, z, found.rank, zeros(2 * n, n, z) if _can_cut(rcond, method) else None)
+
+
+def _first(p: Problem, rcond: Array | None, method: str) -> Attempt:
     if method != "auto":
         return None
-    solve, scale_a = auto.attempt(*p.a.shape[:2], for_inverse=True)
-    found = fit(p, rcond, solve, scale_a)
-    trusted = found.rank >= 0
-    if p.weights is not None and rcond is None:
-        trusted &= ~is_stiff(p, found, scale_a)
-    return _from_fit(p, rcond, found, scale_a), trusted
+    found = _by_first_fit(p, rcond, method)
+    return found, found.rank >= 0
 
 
 def _general(p: Problem, rcond: Array | None, method: str) -> _Found:
-    found, weights = _from_fit(p, rcond, fit(p, rcond, METHODS[method]), True), p.weights
-    if weights is None or rcond is not None or method == "normal":
-        return found
+    if method == "fast":
+        return _by_first_fit(p, rcond, method)
+    _, _, rank, z, _, basis = fit(p, rcond, choice.general(method, rcond))
+    spans = None if basis is None else jnp.concatenate([basis, z])
+    found = _Found.of(p, Units.of(p).times_z(z), rank, spans)
 
     def again() -> _Found:
-        z, q, rank = stiff.factors(p)
-        new, roots = _Found.of(p, z, rank, None), jnp.sqrt(weights)[:, None]
-        b = jnp.where(roots > 0, divide(q, nonzero(roots)), new.b)
-        better = rank >= (len(z) if method in FULL_RANK_ONLY else found.rank)
+        _, _, rank, z, qh, units = stiff.solve(p)
+        new, roots = _Found.of(p, units.times_z(z), rank, None), p.whiten(jnp.ones_like(p.b.real))
+        b = jnp.where(roots > 0, divide(adjoint(qh), nonzero(roots)), new.b)
+        better = rank >= (len(z) if method in choice.FULL_RANK_ONLY else found.rank)
         return select(better, new._replace(b=b, is_stiff=~new.is_stiff), found)
 
-    return repair(is_uneven(p), again, found)
+    return repair(is_uneven(p), again, found) if may_be_stiff(p, rcond, method) else found
 
 
 def _outline(p: Problem, rcond: Array | None, method: str) -> _Found:
     z = zeros(p.a.shape[1], p.a.shape[1], p.a)
-    spans = None if rcond is None else jnp.concatenate([z, z])
+    spans = jnp.concatenate([z, z]) if _can_cut(rcond, method) else None
     return _Found(z, jnp.int32(0), spans, z, p.a, jnp.bool(False))
 
 
-def _turn(given: Problem, tangent: Problem, z: Array, b: Array, rank: Array) -> tuple[Array, Array]:
-    """dZ and dB."""
-    p = given.present()
-    d, force = tangent.without(p.absent), p.weigh(b)
+def _turn(
+    given: Problem, tangent: Problem, z: Array, b: Array, rank: Array | None
+) -> tuple[Array, Array]:
+    """dZ and dB. A ``rank`` of None is known to be full."""
+    p = given.without_missing_data()
+    d, force = tangent.zero_where(p.missing), p.weigh(b)
     moved = matmul(d.a, z)
     rate = inner(force, moved)
     if d.weights is not None:
@@ -106,12 +112,20 @@ def _turn(given: Problem, tangent: Problem, z: Array, b: Array, rank: Array) -> 
             h -= matmul(z, inner(force, matmul(p.a, h)))
         return h
 
-    dz = repair(rank < len(z), outside, jnp.zeros_like(z)) - matmul(z, rate)
+    dz = -matmul(z, rate)
+    if rank is not None:
+        dz += repair(rank < len(z), outside, jnp.zeros_like(z))
     return dz, moved - matmul(b, rate)
 
 
 @jax.custom_jvp
-def _tied(p: Problem, z: Array, b: Array, rank: Array, is_stiff: Array) -> tuple[Array, Array]:
+def _tied(
+    p: Problem,
+    z: Array,
+    b: Array,
+    rank: Array | None,
+    is_stiff: Array,
+) -> tuple[Array, Array]:
     """Z and B as differentiable functions of the problem, for higher derivatives."""
     return z, b
 
@@ -126,8 +140,8 @@ def _tied_jvp(primals: Any, tangents: Any) -> Any:
     return (z, b), (dz, db)
 
 
-def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array]:
-    rank, (z, b, is_stiff) = results[1], results[-3:]
+def _jvp(any_rank: bool, args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array]:
+    rank, (z, b, is_stiff) = results[1] if any_rank else None, results[-3:]
     z, b = _tied(args[0], z, b, rank, is_stiff)
     return (2 * hermitian_part(outer(_turn(args[0], tangents[0], z, b, rank)[0], z)),)
 
@@ -136,23 +150,24 @@ def _truncated(
     spaces: truncation.Spaces, given: Problem, v: Array, kept: Array, order: int
 ) -> Array:
     """M (Tᴴ G T) Mᴴ with M = Y (Tᴴ G Y)⁻¹, as `truncation` names them. ``v`` is `_Found.spans`."""
-    own, (basis, z) = Exponents.of(given, scale_a=True)[0], jnp.split(v, 2)
-    exponents = own.uniform()
-    p = in_units(exponents, given)._replace(exponents=None)
+    own, (basis, z) = Units.of(given), jnp.split(v, 2)
+    units = own.uniform()
+    p = units.for_derivative(given)._replace(exponents=None)
     y, t = spaces(p, own.to_uniform(z), basis, kept, order)
     if y is t:
         c = truncation.solve(p, y, t, adjoint(t), kept, order)
     else:
         m = truncation.solve(p, y, t, eye(len(z), len(z), z), kept, order)
         c = outer(matmul(m, truncation.projected(p, t, t)), m)
-    return hermitian_part(exponents.times_z(exponents.times_z(c)))
+    return hermitian_part(units.times_z(units.times_z(c)))
 
 
 @functools.cache
-def _rule(spaces: truncation.Spaces | None) -> Rule:
-    if spaces is None:
-        return Rule(1, _jvp)
-    return truncation.rule_with_cut(_jvp, functools.partial(_truncated, spaces))
+def _rule(method: str, can_cut: bool) -> Rule:
+    jvp = functools.partial(_jvp, method not in choice.FULL_RANK_ONLY)
+    if not can_cut:
+        return Rule(1, jvp)
+    return truncation.rule_with_cut(jvp, functools.partial(_truncated, truncation.SPACES[method]))
 
 
 def covariance(
@@ -164,8 +179,8 @@ def covariance(
             lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),
             placed_alike((a, weights)),
         )
-    rule = _rule(None if rcond is None else truncation.SPACES.get(method))
-    operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
+    rule = _rule(method, _can_cut(rcond, method))
+    operation = Operation(_general, _outline, rule, _first, tiling=FEW_PASSES)
     # XLA would take seconds to fold the sums over a long constant.
-    p = Problem(a, lax.optimization_barrier(zeros(len(a), 1, a)), weights, ridge)
+    p = Problem.of(a, lax.optimization_barrier(zeros(len(a), 1, a)), weights, ridge)
     return operation(p, lax.stop_gradient(rcond), wanted=(0,), method=method)[0]

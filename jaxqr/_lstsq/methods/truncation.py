@@ -23,9 +23,9 @@ from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change, reciprocal
 from jaxqr._lanes.scaling import column_sizes, eps, ldexp, nonzero, norm, normalized
 from jaxqr._lanes.sums import total
-from jaxqr._lstsq.exponents import Exponents
-from jaxqr._lstsq.fit import Fit, in_units
+from jaxqr._lstsq.boundary import EXPANDED, Fit
 from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.units import Units
 from jaxqr._qr.rowwise import sharded_norms
 from jaxqr._transform.rules import Formula, Rule
 
@@ -96,14 +96,14 @@ def solve(p: Problem, y: Array, t: Array, c: Array, kept: Array, order: int) -> 
 
 def expansion(spaces: Spaces, given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
     """x and the residuals as functions of the problem, right to this order."""
-    assert found.basis is not None and found.special is not None
-    own = Exponents.of(given, scale_a=True)[0]
-    exponents = own.uniform()
-    p = in_units(exponents, given)._replace(exponents=None)
-    kept = (index(found.basis[0]) < found.rank) & found.special
+    assert found.basis is not None
+    own = Units.of(given)
+    units = own.uniform()
+    p = units.for_derivative(given)._replace(exponents=None)
+    kept = (index(found.basis[0]) < found.rank) & (found.route == EXPANDED)
     y, t = spaces(p, own.to_uniform(found.z), found.basis, kept, order)
     x = solve(p, y, t, p._replace(a=matmul(p.a, t)).correlate(p.b), kept, order)
-    return exponents.times_x(x), ldexp(p.misfit(p.residual(x)), 2 * exponents.root_misfit)
+    return units.times_x(x), ldexp(p.misfit(p.residual(x)), 2 * units.root_misfit)
 
 
 @functools.cache

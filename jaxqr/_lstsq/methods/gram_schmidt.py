@@ -4,14 +4,14 @@ Its basis need not stay orthogonal, yet x is as accurate as Householder's (Björ
 A column takes two passes, one for its products and one for the update, and no square root.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import (
     Index,
-    adjoint,
     diagonal,
-    eye,
     index,
     joined,
     pad,
@@ -26,10 +26,11 @@ from jaxqr._lanes.indexing import (
 from jaxqr._lanes.products import outer, rank_one, vecmat
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
-from jaxqr._lanes.triangular import beside_identity, solve_triangular
+from jaxqr._lstsq.methods import full_rank
+from jaxqr._lstsq.methods.full_rank import Factors
+from jaxqr._lstsq.methods.solution import noise
+from jaxqr._lstsq.plain import stacked
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.reduction import stacked
-from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
 from jaxqr._target import thresholds
 from jaxqr._target.fusion import stored
 
@@ -54,7 +55,7 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
     return basis, u, diagonal(u).real
 
 
-def _with_products(basis: Array, squares: Array, y: Array) -> Array:
+def _lift(basis: Array, squares: Array, y: Array) -> Array:
     """The shortest x with Vᴴ x = y. Each step also undoes what later vectors leaked in."""
 
     def step(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -65,22 +66,14 @@ def _with_products(basis: Array, squares: Array, y: Array) -> Array:
     return lax.scan(step, start, (basis, squares, y), reverse=True)[0]
 
 
-def solve(p: Problem, rcond: Array | None) -> Solution:
-    (m, n), k = p.a.shape[:2], p.b.shape[1]
-    system, count = (adjoint(p.a), m) if p.is_wide else (stacked(p), n)
-    basis, u, squares = _orthogonalize(system, count)
-    inverse_roots = stored(lax.rsqrt(squares))[:, None]
-    if p.is_wide:
-        solved = solve_triangular(adjoint(u), beside_identity(p.b), lower=True, unit=True)
-        x, z = (_with_products(basis, squares, y) for y in jnp.split(solved, [k], axis=1))
-        inverse = solved[:, k:] * inverse_roots
-    else:
-        sides = jnp.concatenate([u[:, n:], eye(n, n, u) * inverse_roots], axis=1)
-        x, z = jnp.split(solve_triangular(u[:, :n], sides, unit=True), [k], axis=1)
-        inverse = z
-
-    lengths = total(squares[:, None] * with_diagonal(squared(triu(u[:, :count])), 1), core=2)
+def _factor(p: Problem, keep_q: bool) -> Factors:
+    system, n = stacked(p, keep_q), p.a.shape[1]
+    basis, u, squares = _orthogonalize(system, n)
+    lengths = total(squares[:, None] * with_diagonal(squared(triu(u[:, :n])), 1), core=2)
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
     resolution = 4 * noise(p) + len(system) / 8 * eps(u)
-    return at_full_rank(x, z, inverse, lengths, is_regular(p, rcond, inverse, lengths, resolution))
+    return Factors(u, lengths, resolution, functools.partial(_lift, basis, squares), squares)
+
+
+solve = functools.partial(full_rank.solve, _factor)

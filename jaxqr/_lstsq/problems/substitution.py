@@ -1,4 +1,4 @@
-"""Back substitution with a kept R, as a transformable function."""
+"""Least squares from a kept factorization: apply Qᴴ, then substitute back with R."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,8 @@ from jaxqr._lanes.indexing import triu
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, scaled
 from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._lstsq.solve import lstsq
+from jaxqr._qr import implicit
 from jaxqr._qr.rank import noise_level
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
@@ -31,6 +33,8 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
 _substitute = Operation(_solve, lambda r, c, _: [c], Rule(1, _jvp), columns=((1,), (0,)))
 
 
-def substitute(r: Array, c: Array, independence: Array) -> Array:
-    """R⁻¹ C, or NaN if ``independence`` shows R to be singular."""
+def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:
+    c = implicit.multiply(v, t, b, signs, conjugate=True)[: len(r)]
+    if len(r) < r.shape[1] or r.size == 0:
+        return lstsq(r, c, method="qr")[0]
     return _substitute(r, c, lax.stop_gradient(independence))[0]

@@ -12,27 +12,34 @@ from jaxqr._target.fusion import stored
 
 
 def _root_weight(heaviest: Array, lightest: Array) -> Array:
-    """The largest weight becomes 1, unless the least would then come near to underflow."""
+    """An exponent that brings the largest weight to 1, unless the least would then underflow."""
     top, bottom = exponent(heaviest) // 2, exponent(lightest) // 2
     room = -jnp.finfo(heaviest.dtype).minexp // 2 - 8
     return stored(jnp.minimum(top, jnp.maximum(bottom + room, (top + bottom + 1) // 2)))
 
 
-class Exponents(NamedTuple):
-    """Binary exponents of the columns of A and of B, and of the square root of the weights.
+class Units(NamedTuple):
+    """The exponents of two by which a problem is divided, and whether its numbers are usable.
 
-    A wide matrix has one exponent for all its columns, since its solution is defined by a norm
-    that mixes them. A that is left as it is has none.
+    Attributes:
+        a: One for each column of A, or None if A is left as it is. They are all equal if A is
+            wide, since its solution is then defined by a norm that mixes the columns.
+        b: One for each column of b.
+        root_weight: One for the square roots of all the weights.
+        valid: Whether the weights and the ridge are finite and not negative, and a scaled A finite.
+        valid_b: Whether each column of b is finite.
     """
 
     a: Array | None
     b: Array
     root_weight: Array
+    valid: Array
+    valid_b: Array
 
     @classmethod
-    def of(cls, p: Problem, scale_a: bool) -> tuple["Exponents", Array, Array]:
-        """Also whether the parameters, and A if scaled, are valid; and each column of B."""
-        a, b, weights, ridge, _, shards, _ = p = lax.stop_gradient(p).counted()
+    def of(cls, p: Problem, scale_a: bool = True) -> "Units":
+        p = lax.stop_gradient(p).without_unused_rows()
+        a, b, weights, ridge = p[:4]
         valid, root_weight = jnp.ones(a.shape[2:], bool), jnp.zeros(a.shape[2:], jnp.int32)
         if weights is not None:
             heaviest, lightest = p.extreme_weights()
@@ -44,7 +51,7 @@ class Exponents(NamedTuple):
         def weighted_sizes(x: Array) -> Array:
             if weights is not None:
                 x = scaled(jnp.sqrt(weights), -root_weight)[:, None] * x
-            return shards.max(column_sizes(x))
+            return p.shards.max(column_sizes(x))
 
         e_a, b_sizes = None, weighted_sizes(b)
         if scale_a:
@@ -53,24 +60,25 @@ class Exponents(NamedTuple):
             if ridge is not None:
                 sizes = jnp.maximum(sizes, scaled(jnp.sqrt(ridge), -root_weight))
             e_a = stored(exponent(jnp.where(p.is_wide | (sizes == 0), largest(sizes), sizes)))
-        return cls(e_a, exponent(b_sizes), root_weight), valid, jnp.isfinite(b_sizes)
+        return cls(e_a, exponent(b_sizes), root_weight, valid, jnp.isfinite(b_sizes))
 
     def times_x(self, x: Array, power: int = 1) -> Array:
-        """A solution in the caller's units, or with ``power=-1`` in these."""
+        """Convert a solution from these units to the caller's, or with ``power=-1`` back."""
         if self.a is None:
             return scaled(x, power * self.b)
         return ldexp(x, power * (self.b - self.a[:, None]))
 
     def times_z(self, z: Array) -> Array:
-        """Z, with Z Zᴴ = G⁺, in the caller's units."""
+        """Convert a Z with Z Zᴴ = G⁺ from these units to the caller's."""
         return ldexp(z, -self.root_weight - (0 if self.a is None else self.a[:, None]))
 
     @property
     def root_misfit(self) -> Array:
+        """The exponent of the weighted residual, for each column of b."""
         return self.b + self.root_weight
 
     def scale(self, p: Problem) -> Problem:
-        """The arrays in these units. The map is diagonal, so it also carries cotangents back."""
+        """Convert a tangent to these units. The map is diagonal, and so its own adjoint."""
         a, b, weights, ridge = p[:4]
         if weights is not None:
             weights = ldexp(weights, -2 * self.root_weight)
@@ -83,12 +91,16 @@ class Exponents(NamedTuple):
         """The same problem in these units."""
         return self.scale(p)._replace(exponents=None if p.is_wide else self.a)
 
-    def uniform(self) -> "Exponents":
-        """With the largest exponent for all the columns of A, which makes L the identity."""
+    def for_derivative(self, p: Problem) -> Problem:
+        """The same problem in these units, as a derivative must see it."""
+        return self.problem(p).without_missing_data()
+
+    def uniform(self) -> "Units":
+        """These units with one exponent, the largest, for all columns of A. Then L is I."""
         assert self.a is not None
         return self._replace(a=jnp.broadcast_to(-least(-self.a), self.a.shape))
 
     def to_uniform(self, x: Array) -> Array:
-        """A solution in these units, in those of `uniform`."""
+        """Convert a solution from these units to those of `uniform`."""
         assert self.a is not None
         return scaled(x, (-least(-self.a) - self.a)[:, None])

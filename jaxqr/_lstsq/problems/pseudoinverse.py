@@ -1,25 +1,22 @@
 """The pseudoinverse as a matrix. No identity is formed that is larger than A."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, eye, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import frobenius, norm, scaled, unit_exponent
 from jaxqr._lanes.triangular import invert_triangular
-from jaxqr._lstsq import auto, pivoted, solve, svd, truncation
-from jaxqr._lstsq.exponents import Exponents
-from jaxqr._lstsq.fit import fit
+from jaxqr._lstsq.boundary import fit
+from jaxqr._lstsq.methods import choice, pivoted, svd, truncation
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.shortest import shortest
-from jaxqr._lstsq.solution import is_regular, noise
+from jaxqr._lstsq.units import Units
 from jaxqr._qr.cholesky_qr import cholesky_qr
-from jaxqr._qr.householder import multiply_q
-from jaxqr._qr.rank import cutoff
+from jaxqr._qr.rank import cutoff, independence, noise_level
 from jaxqr._target.thresholds import FEW_PASSES, is_tall
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
@@ -27,38 +24,31 @@ from jaxqr._transform.rules import Rule
 
 def _fast(a: Array, rcond: Array | None) -> Attempt:
     m, n = a.shape[:2]
+    basis = None if rcond is None else zeros(n, min(m, n), a)
     if m <= n:
-        found = fit(Problem(a, eye(m, m, a)), rcond, *auto.attempt(m, n))
-        return (found.x, found.rank, found.basis), found.rank >= 0
+        found = choice.first_fit(Problem(a, eye(m, m, a)), rcond)
+        return (found.x, found.rank, basis), found.rank >= 0
     if is_tall(m, n):
         (q, r), trusted = cholesky_qr(a)
-        p, z = Problem(a, a[:, :0]), invert_triangular(r)
-        x, trusted = outer(z, q), trusted & is_regular(p, None, z, norm(r, core=2), 8 * noise(p))
+        z = invert_triangular(r)
+        x = outer(z, q)
+        trusted &= independence(norm(r, core=2)[:, None] * z) > 8 * noise_level(a)
     else:  # A⁺ is the adjoint of that of a wide matrix
-        _, z, rank, *_ = auto.fastest(n, m)(Problem(adjoint(a), a[:n, :0]), None)
-        x, trusted = adjoint(z), rank >= 0
+        wide = choice.fastest(n, m)(Problem(adjoint(a), a[:n, :0]))
+        x, trusted = adjoint(wide.z), wide.inverse.passes(wide.is_independent)
     if rcond is not None:
         trusted &= frobenius(x * norm(norm(a, core=2))) * cutoff(rcond) < 1
-    basis = None if rcond is None else zeros(n, n, a)
     return (x, jnp.full(trusted.shape, n, jnp.int32), basis), trusted
 
 
 def _general(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:
-    m, n = a.shape[:2]
     if rcond is not None:
         e = unit_exponent(a)
         u, v, z, rank = svd.truncated(scaled(a, -e), cutoff(rcond))
         return scaled(outer(z, u), -e), rank, v
-    if m <= n:
-        found = solve.general(Problem(a, eye(m, m, a)), None)
-        return found.x, found.rank, None
-    exponents, valid, _ = Exponents.of(Problem(a, a[:, :0]), scale_a=True)
-    p = exponents.problem(Problem(a, a[:, :0]))
-    combinations, (hs, _, rank, basic), test = pivoted.eliminate(p, p.a, p.b, None)
-    z = shortest(combinations, basic, rank, test)
-    assert p.exponents is not None
-    x = scaled(adjoint(multiply_q(hs, adjoint(z))), -p.exponents[:, None])
-    return nan_unless(valid, x), rank, None
+    p = Problem(a, a[:, :0])
+    found = fit(p, None, functools.partial(pivoted.solve, keep_q=True)).unless_failed()
+    return Units.of(p).times_z(found.z), found.rank, None
 
 
 def _outline(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:

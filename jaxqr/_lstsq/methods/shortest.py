@@ -11,7 +11,7 @@ from jax import Array
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, index
 from jaxqr._lanes.permutations import permute, places, unpermute
-from jaxqr._lstsq.solution import RankTest
+from jaxqr._lstsq.methods.solution import RankTest
 from jaxqr._qr.householder import multiply_q
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import noise_level, solve_block

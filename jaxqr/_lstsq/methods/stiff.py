@@ -5,36 +5,37 @@ weighted problem on those columns is then factored by `rowwise_qr`. Its pseudoin
 since the rounding of A alone, times a heavy weight, would spoil the semi-normal equations.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, repair, select
-from jaxqr._lanes.indexing import adjoint, beside, eye, index, pad, transpose, with_diagonal, zeros
+from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, with_diagonal, zeros
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change
 from jaxqr._lanes.scaling import divide, eps, exponent, is_finite, ldexp, magnitude, nonzero, scaled
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
-from jaxqr._lstsq import pivoted
-from jaxqr._lstsq.exponents import Exponents
-from jaxqr._lstsq.fit import Fit, in_units
-from jaxqr._lstsq.inverse import WholeInverse
+from jaxqr._lstsq.boundary import EXPANDED, Fit
+from jaxqr._lstsq.factor import WholeFactor
+from jaxqr._lstsq.methods import pivoted
+from jaxqr._lstsq.methods.shortest import shortest
+from jaxqr._lstsq.plain import compact
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.reduction import compact
-from jaxqr._lstsq.shortest import shortest
+from jaxqr._lstsq.units import Units
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.rowwise import CANCELLED, rowwise_qr, sharded_norms
 
 
-def _exponents(given: Problem) -> tuple[Exponents, Array, Array]:
-    """As `Exponents.of`, with A and B near 1 and the weights on either side of it."""
+def _units(given: Problem) -> Units:
+    """Units in which A and b are near 1, and the weights lie on either side of 1."""
     assert given.weights is not None
     heaviest, lightest = given.extreme_weights()
-    even = jnp.where(given.weights > 0, heaviest, given.weights)
-    exponents, valid, valid_b = Exponents.of(given._replace(weights=even), scale_a=True)
+    units = Units.of(given._replace(weights=jnp.where(given.weights > 0, heaviest, given.weights)))
     middle = (exponent(heaviest) + exponent(lightest)) // 4
-    return exponents._replace(root_weight=middle.astype(jnp.int32)), valid, valid_b
+    return units._replace(root_weight=middle.astype(jnp.int32))
 
 
 def _solve(p: Problem) -> tuple[Array, Array, Array, Array, Array]:
@@ -69,32 +70,33 @@ def _solve(p: Problem) -> tuple[Array, Array, Array, Array, Array]:
     return x, z, qh, residual, jnp.where(is_finite(z), rank, -1)
 
 
-def factors(given: Problem) -> tuple[Array, Array, Array]:
-    """Z in the caller's units, Q = √W A Z, and the rank. A must not be wide."""
-    exponents, valid, _ = _exponents(given)
-    _, z, qh, _, rank = _solve(exponents.problem(given.counted()))
-    return exponents.times_z(z), adjoint(qh), jnp.where(valid, rank, -1)
+class StiffFit(NamedTuple):
+    """A fit in the caller's units, with Z in ``units``. Z Qᴴ is the pseudoinverse of √W A."""
+
+    x: Array
+    residuals: Array
+    rank: Array
+    z: Array
+    qh: Array
+    units: Units
 
 
-def solution(given: Problem) -> Array:
-    """x alone, or NaN."""
-    exponents, valid, valid_b = _exponents(given)
-    x, *_, rank = _solve(exponents.problem(given.counted()))
-    return nan_unless(valid & valid_b & (rank >= 0), exponents.times_x(x))
+def solve(given: Problem) -> StiffFit:
+    units = _units(given)
+    x, z, qh, r, rank = _solve(units.problem(given.without_unused_rows()))
+    misfit = ldexp(sharded_norms(r, given.shards), units.root_misfit) ** 2
+    x, misfit = nan_unless(units.valid_b, (units.times_x(x), misfit))
+    return StiffFit(x, misfit, jnp.where(units.valid, rank, -1), z, qh, units)
 
 
 def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
     """The fit, done again where ``needed``, unless that lowers its rank."""
 
     def again() -> Fit:
-        exponents, valid, valid_b = _exponents(given)
-        x, z, qh, r, rank = _solve(exponents.problem(given.counted()))
-        misfit = ldexp(sharded_norms(r, given.shards), exponents.root_misfit) ** 2
-        better = valid & (rank >= jnp.maximum(found.rank, least_rank))
-        x, misfit = nan_unless(valid_b, (exponents.times_x(x), misfit))
-        new = found._replace(x=x, residuals=misfit, rank=rank, z=jnp.zeros_like(found.z))
-        new = new._replace(special=better, basis=exponents.to_uniform(matmul(z, qh)))
-        return select(better, new, found)
+        x, misfit, rank, z, qh, units = solve(given)
+        route, inverse = jnp.full_like(rank, EXPANDED), units.to_uniform(matmul(z, qh))
+        new = Fit(x, misfit, rank, jnp.zeros_like(found.z), route, inverse)
+        return select(rank >= jnp.maximum(found.rank, least_rank), new, found)
 
     return repair(needed, again, found)
 
@@ -105,10 +107,10 @@ def expansion(given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
     Each step solves for the defects in r = b − A x, Aᴴ W r = λ x and x = Aᴴ y, and gains an order.
     """
     assert found.basis is not None
-    exponents = _exponents(given)[0].uniform()
-    p = in_units(exponents, given)._replace(exponents=None)
+    units = _units(given).uniform()
+    p = units.for_derivative(given)._replace(exponents=None)
     fixed = lax.stop_gradient(p)
-    inverse, x = WholeInverse(fixed, found.basis), exponents.times_x(found.x, -1)
+    inverse, x = WholeFactor(fixed, found.basis), units.times_x(found.x, -1)
 
     # On a heavy row the residual is rounding error, but the force W r must balance the others.
     roots = fixed.whiten(jnp.ones_like(p.b[:, :1].real))
@@ -125,10 +127,10 @@ def expansion(given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
     y = inverse.dual(x)
     for _ in range(order):
         f, g = change(p.residual(x) - r), change(p.correlate(r) - p.penalty(x))
-        h = change(p.sum_over_devices(inner(p.a, y)) - x)
+        h = change(p.shards.sum(inner(p.a, y)) - x)
         free = jnp.where(found.rank < len(x), inverse.null(h), 0)
         dx = inverse.solve(f) + inverse.gram(g) + free
         r += balanced(f - matmul(fixed.a, dx), fixed.penalty(dx) - g)
         x, y = x + dx, y + inverse.dual(dx - h)
-    r = r if p.absent is None else jnp.where(p.absent, 0, r)
-    return exponents.times_x(x), given.misfit(scaled(r, exponents.b))
+    r = r if p.missing is None else jnp.where(p.missing, 0, r)
+    return units.times_x(x), given.misfit(scaled(r, units.b))

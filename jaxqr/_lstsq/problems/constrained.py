@@ -27,8 +27,8 @@ from jaxqr._lanes.scaling import (
     scaled,
 )
 from jaxqr._lanes.sums import largest
-from jaxqr._lstsq.elimination import Eliminated, eliminate
-from jaxqr._lstsq.problem import Problem, in_whole_rows
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.problems.elimination import Eliminated, eliminate
 from jaxqr._lstsq.solve import lstsq
 from jaxqr._qr.rank import noise_level
 from jaxqr._qr.rowwise import CANCELLED
@@ -40,7 +40,10 @@ _DISAGREEMENT = 16
 
 def _in_range(p: Problem) -> Problem:
     """The same problem, with room for the sizes of A and of its inverse to change by 1/eps²."""
-    info, size = jnp.finfo(p.a.dtype), largest(column_sizes(lax.stop_gradient(p).counted().a))
+    info, size = (
+        jnp.finfo(p.a.dtype),
+        largest(column_sizes(lax.stop_gradient(p).without_unused_rows().a)),
+    )
     e = exponent(size if p.ridge is None else jnp.fmax(size, jnp.sqrt(lax.stop_gradient(p.ridge))))
     limit = info.maxexp - 2 * info.nmant
     shift = jnp.clip(e, -limit, limit) - e
@@ -50,7 +53,7 @@ def _in_range(p: Problem) -> Problem:
 
 def _units(p: Problem) -> tuple[Array, Array]:
     """The lengths of the columns if the largest weight were 1, and that weight."""
-    p = lax.stop_gradient(p).counted()
+    p = lax.stop_gradient(p).without_unused_rows()
     heaviest = jnp.ones((), p.a.real.dtype)
     if p.weights is not None:
         heaviest = nonzero(largest(p.weights))
@@ -88,7 +91,7 @@ def _agree(found: Eliminated, c: Array, d: Array, x: Array) -> Array:
 
 
 def _misfit(p: Problem, x: Array) -> Array:
-    p = p.present()
+    p = p.without_missing_data()
     r = p.residual(x)
     if p.weights is not None and len(r) > 0:
         # The rounding error of a heavy row would outweigh the light ones.
@@ -106,7 +109,8 @@ def constrained(
     if len(c) == 0:
         return lstsq(a, b, None, weights, ridge, method)
     a, b, c, d, weights, ridge = placed_alike((a, b, c, d, weights, ridge))
-    given = Problem(a, in_whole_rows(b, weights), weights, ridge)
+    given = Problem.of(a, b, weights, ridge)
+    given = given if given.mask is None else given.without_unused_rows()
     p = _in_range(given)
     units, heaviest = _units(p)
     rows = -exponent(column_sizes(lax.stop_gradient(c).T))[:, None]

@@ -11,29 +11,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import branch, repair, repeat
+from jaxqr._lanes.choices import branch, nan_unless, repair, repeat
 from jaxqr._lanes.indexing import diagonal, eye, zeros
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.sums import some
+from jaxqr._lstsq.methods.full_rank import Candidate
+from jaxqr._lstsq.methods.solution import noise
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solution import Solution, at_full_rank, is_regular, noise
 from jaxqr._qr.cholesky_qr import ACCURATE, MAX_STEPS, GramFactor
-from jaxqr._qr.rank import independence
+from jaxqr._qr.rank import Probed, independence
 
 # A correction shrinks the error at least fourfold in a trusted problem, and usually far more.
 _MAX_CORRECTIONS = 12
 
 
 class _Preconditioner(NamedTuple):
+    """A matrix Z for which A Z has nearly orthonormal columns."""
+
     z: Array
-    lengths: Array  # of the columns of A
-    condition: Array  # κ, were they all 1
-    amplification: Array  # of the last `GramFactor`
+    lengths: Array  # the norms of the columns of A
+    condition: Array  # the condition number of A with its columns at unit length
+    amplification: Array  # `GramFactor.amplification` in the step that gave Z
 
     @property
     def excess(self) -> Array:
-        """The error of G, up to 8·eps, as one correction leaves it in x, over Householder's."""
+        """The error left in x after one correction, as a multiple of Householder QR's error.
+
+        It allows for a Gram matrix that is off by 8·eps.
+        """
         return 64 * self.amplification**1.5 * eps(self.z)
 
 
@@ -42,6 +48,8 @@ def _resolution(p: Problem) -> float:
 
 
 def _precondition(p: Problem, is_rough: Callable[[_Preconditioner], Array]) -> _Preconditioner:
+    """Improve Z by Cholesky factors while it ``is_rough``, unless A turns out singular."""
+
     def step(count: Array, last: _Preconditioner) -> _Preconditioner:
         gram = lax.cond(count == 0, lambda: p.gram(), lambda: p.gram(last.z))
         _, z, amplification = GramFactor.of(gram)
@@ -56,16 +64,20 @@ def _precondition(p: Problem, is_rough: Callable[[_Preconditioner], Array]) -> _
     )
 
 
-def invert(p: Problem, rcond: Array | None) -> Solution:
-    """Z as accurate as Householder QR would make it, and no x."""
-    z, lengths, _, amplification = _precondition(p, lambda s: s.amplification >= ACCURATE)
-    usable = (amplification < ACCURATE) & is_regular(p, rcond, z, lengths, _resolution(p))
-    return at_full_rank(zeros(len(z), p.b.shape[1], z), z, z, lengths, usable)
+def _candidate(p: Problem, x: Array, found: _Preconditioner, usable: Array) -> Candidate:
+    return Candidate(x, found.z, Probed(found.z), nan_unless(usable, found.lengths), _resolution(p))
 
 
-def solve(p: Problem, rcond: Array | None) -> Solution:
+def invert(p: Problem) -> Candidate:
+    """Find a Z that is as accurate as Householder QR would make it, and leave x at zero."""
+    found = _precondition(p, lambda s: s.amplification >= ACCURATE)
+    x = zeros(len(found.z), p.b.shape[1], found.z)
+    return _candidate(p, x, found, found.amplification < ACCURATE)
+
+
+def solve(p: Problem) -> Candidate:
     z, lengths, condition, amplification = found = _precondition(p, lambda s: s.excess >= 1)
-    usable, u = (found.excess < 1) & is_regular(p, rcond, z, lengths, _resolution(p)), eps(z)
+    usable, u = (found.excess < 1) & (condition * _resolution(p) < 1), eps(z)
     rate = 16 * u * (amplification + condition)  # at which the error shrinks
 
     def correct(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -90,5 +102,5 @@ def solve(p: Problem, rcond: Array | None) -> Solution:
     start = x, x[0].real, jnp.broadcast_to(usable & inexact, x.shape[1:])
     x, misfit, pending = repeat(correct, start, lambda state: state[2], _MAX_CORRECTIONS)
     misfit = repair(~inexact, lambda: p.misfit(p.residual(x)), misfit)
-    solution = at_full_rank(x, z, z, lengths, usable & ~largest(pending))
-    return solution._replace(misfit=misfit, inexact=inexact)
+    candidate = _candidate(p, x, found, usable & ~some(pending))
+    return candidate._replace(misfit=misfit, inexact=inexact)

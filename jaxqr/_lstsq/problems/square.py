@@ -15,10 +15,9 @@ from jaxqr._lanes.products import inner, matmul, matvec
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, is_finite, ldexp, magnitude, nonzero
 from jaxqr._lanes.sums import largest, least, total
 from jaxqr._lanes.triangular import library_solve
-from jaxqr._lstsq import auto
-from jaxqr._lstsq.fit import fit
+from jaxqr._lstsq.methods import choice
+from jaxqr._lstsq.methods.full_rank import Candidate
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solution import Solution
 from jaxqr._qr.householder import householder
 from jaxqr._qr.rank import independence
 from jaxqr._target.thresholds import FEW_PASSES
@@ -32,22 +31,21 @@ _MAX_SCALINGS = 6
 _SINGULAR = 0.5
 
 
-def keeps_half_the_digits(found: Solution) -> Array:
-    """Whether κ² eps < 1, for the condition number κ of the columns at unit length."""
-    assert found.lengths is not None
-    return independence(found.lengths[:, None] * found.z) > eps(found.z) ** 0.5
+def keeps_half_the_digits(found: Candidate) -> Array:
+    """Whether κ² eps < 1, or nearly, for the condition number κ of the columns at unit length."""
+    return independence(found.lengths[:, None] * found.inverse.estimate()) > eps(found.x) ** 0.5
 
 
 def fast(a: Array, b: Array) -> Attempt:
     """One correction squares the error κ·eps, which is enough while κ² eps < 1."""
-    method, scale_a = auto.attempt(len(a), len(a))
 
-    def corrected(p: Problem, rcond: Array | None) -> Solution:
-        x, z, rank, *_ = found = method(p, rcond)
-        x += matmul(z, inner(z, p.correlate(p.residual(x))))
-        return Solution(x, z, jnp.where(keeps_half_the_digits(found), rank, -1))
+    def corrected(p: Problem) -> Candidate:
+        found = choice.fastest(len(a), len(a))(p)
+        slope = p.correlate(p.residual(found.x))
+        return found._replace(x=found.x + found.inverse.solve_gram(slope))
 
-    found = fit(Problem(a, b), None, corrected, scale_a)
+    # That test is far stricter than the one for full rank, and needs no more than the probes.
+    found = choice.first_fit(Problem(a, b), None, corrected, lambda *c: keeps_half_the_digits(c[2]))
     return [found.x], found.rank >= 0
 
 

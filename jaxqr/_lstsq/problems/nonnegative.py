@@ -15,11 +15,10 @@ from jaxqr._lanes.indexing import beside, diagonal, eye
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, nonzero, norm, scaled
 from jaxqr._lanes.sums import least
-from jaxqr._lstsq.active_set import search
-from jaxqr._lstsq.exponents import Exponents
-from jaxqr._lstsq.fit import in_units
-from jaxqr._lstsq.problem import Problem, in_whole_rows
-from jaxqr._lstsq.stiffness import is_uneven
+from jaxqr._lstsq.methods.stiffness import is_uneven
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.problems.active_set import search
+from jaxqr._lstsq.units import Units
 from jaxqr._qr.householder import triangularize
 from jaxqr._target.primitives import precision_of
 from jaxqr._target.thresholds import SMALL_STEPS
@@ -43,13 +42,14 @@ def _triangle(p: Problem, system: Array) -> Array:
 
 
 def _reduce(given: Problem) -> tuple[Array, Array, Array]:
-    """R, QᵀB and |A|ᵀ|B|, in the units of `Exponents`.
+    """R, QᵀB and |A|ᵀ|B|, scaled by `Units`.
 
     The search does not keep the digits of each row. So R is NaN if rows that weigh less than eps
     times others may decide x.
     """
-    exponents, valid, _ = Exponents.of(given, scale_a=True)
-    p, n = exponents.problem(given.counted()), given.a.shape[1]
+    units = Units.of(given)
+    valid = units.valid
+    p, n = units.problem(given.without_unused_rows()), given.a.shape[1]
     system = p.whiten(beside(p.a, p.b))
     r, c = jnp.split(system if _is_wide(p) else _triangle(p, system), [n], axis=1)
     if p.weights is not None:
@@ -95,10 +95,10 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def nnls(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Sequence[Array]:
-    given = placed_alike(Problem(a, in_whole_rows(b, weights), weights, ridge))
-    exponents = Exponents.of(given, scale_a=True)[0]
+    given = placed_alike(Problem.of(a, b, weights, ridge))
+    units = Units.of(given)
     x, z, rank = jax.vmap(_search, (None, 1, 1), [1, 0, 0])(*_reduced(lax.stop_gradient(given)))
-    p = in_units(exponents, given)
+    p = units.for_derivative(given)
     x = _tied(p, x, z) * jnp.where(rank < 0, jnp.nan, 1)
-    misfit = given.misfit(scaled(p.residual(x), exponents.b))
-    return exponents.times_x(x), misfit, rank
+    misfit = given.misfit(scaled(p.residual(x), units.b))
+    return units.times_x(x), misfit, rank

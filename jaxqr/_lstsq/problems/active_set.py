@@ -17,7 +17,7 @@ from jaxqr._lanes.indexing import beside, excerpt, eye, index, pad, put, take, t
 from jaxqr._lanes.permutations import overwrite, swap, unpermute
 from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import eps, nonzero, norm, squared_lengths
-from jaxqr._lanes.sums import argmax, largest, pick
+from jaxqr._lanes.sums import argmax, largest, pick, some
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.reflectors import reflect, reflector
 from jaxqr._qr.rotations import rotation
@@ -113,7 +113,7 @@ def _step(_: Array, state: _State) -> _State:
     fit = stored(pad(state.solve(state.columns[-1][:, None])[:, 0], 0, n - state.columns.shape[1]))
     blocking = (index(x) < state.rank) & (fit <= 0)
     shares = stored(jnp.where(blocking, x / nonzero(x - fit), 1))
-    first, blocked = argmax(jnp.where(blocking, -shares, -2)), largest(blocking)
+    first, blocked = argmax(jnp.where(blocking, -shares, -2)), some(blocking)
     x = select(blocked, jnp.maximum(x + pick(shares, first) * (fit - x), 0), fit)
 
     best, promising = _most_promising(state)

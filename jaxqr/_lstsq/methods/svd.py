@@ -10,10 +10,10 @@ from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
+from jaxqr._lstsq.methods.shortest import shortest
+from jaxqr._lstsq.methods.solution import RankTest, Solution, column_norms
+from jaxqr._lstsq.plain import compact
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.reduction import compact
-from jaxqr._lstsq.shortest import shortest
-from jaxqr._lstsq.solution import RankTest, Solution, column_norms
 from jaxqr._spectral.singular.svd import svd
 
 

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.choices import repair
+from jaxqr._lanes.choices import nan_unless, repair
 from jaxqr._lanes.indexing import transpose, zeros
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, power_of_two, scaled
 from jaxqr._lanes.sums import every, largest
-from jaxqr._lstsq import auto, square, stiff
 from jaxqr._lstsq import solve as least_squares
-from jaxqr._lstsq.fit import fit
+from jaxqr._lstsq.methods import choice, stiff
+from jaxqr._lstsq.methods.full_rank import Candidate, is_certain
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.solution import Solution
+from jaxqr._lstsq.problems import square
 from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 
@@ -46,17 +46,15 @@ def _fast(a: Array, b: Array, method: str) -> Attempt:
         return square.fast(a, b)
     if method != "auto":
         return None
-    attempt, scale_a = auto.attempt(m, n)
 
-    def checked(p: Problem, rcond: Array | None) -> Solution:
-        found = attempt(p, rcond)
+    def test(p: Problem, rcond: Array | None, found: Candidate) -> Array:
+        certain = is_certain(p, rcond, found)
         if p.is_wide:  # its rows are never mixed
-            return found
+            return certain
         enough = square.keeps_half_the_digits(found)
-        enough = repair(~enough, lambda: _has_even_rows(a), enough)
-        return found._replace(rank=jnp.where(enough, found.rank, -1))
+        return certain & repair(~enough, lambda: _has_even_rows(a), enough)
 
-    found = fit(Problem(a, b), None, checked, scale_a)
+    found = choice.first_fit(Problem(a, b), None, test=test)
     return [found.x], found.rank >= 0
 
 
@@ -65,8 +63,8 @@ def _general(a: Array, b: Array, method: str) -> tuple[Array]:
 
     def fitted() -> Array:
         p, e = _with_even_rows(a, b)
-        x = stiff.solution(p) if method == "auto" else least_squares.general(p, None, method).x
-        return ldexp(x, e)
+        found = stiff.solve(p) if method == "auto" else least_squares.general(p, None, method)
+        return ldexp(nan_unless(found.rank >= 0, found.x), e)
 
     if len(a) != a.shape[1]:
         return (fitted(),)
@@ -99,7 +97,7 @@ def _at_any_rank_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, A
 
 def solve(a: Array, b: Array, method: str) -> Array:
     """The shortest least-squares solution, for columns B."""
-    if method not in least_squares.FULL_RANK_ONLY:
+    if method not in choice.FULL_RANK_ONLY:
         return _at_any_rank(a, b, method)
     if 0 < len(a) <= a.shape[1]:  # every equation will hold, so it may be multiplied by anything
         rows = -exponent(column_sizes(transpose(a)))[:, None]

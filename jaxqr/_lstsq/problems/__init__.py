@@ -1,0 +1,1 @@
+"""What is built on least squares: inverses, error bars, constraints and equations."""

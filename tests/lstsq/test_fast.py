@@ -1,0 +1,86 @@
+"""Method "fast": what the default gives, or NaN, from a program with no fallback."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.support import matrices
+from tests.support.differences import assert_close, check_derivatives
+from tests.support.matrices import dense, eps, grid
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    grid(
+        [(9, 4), (4, 9), (70, 40), (200, 20)],
+        ["float32", "complex128"],
+        quick=[((9, 4), "float32")],
+        cycle=True,
+    ),
+)
+def test_every_member_is_right_or_refused(rng, shape, dtype):
+    types = matrices.all_types(rng, shape, dtype)
+    a, b = matrices.stack(types, dtype), dense(rng, shape[:1], dtype)
+    found = dict(
+        zip(
+            types, zip(*map(np.asarray, jaxqr.lstsq(a, b, method="fast")), strict=True), strict=True
+        )
+    )
+    for member, (x, residuals, rank) in zip(a.astype(complex), found.values(), strict=True):
+        if rank < 0:
+            assert np.isnan([*x, residuals]).all()
+            continue
+        expected, kappa = np.linalg.lstsq(member, b + 0j, 0)[0], np.linalg.cond(member)
+        assert rank == min(shape)
+        assert abs(x - expected).max() < 100 * eps(dtype) * kappa * abs(expected).max()
+    assert all(found[name][2] > 0 for name in ("identity", "kappa 2", "dense"))
+    assert all(found[name][2] == -1 for name in ("zero", "ones", "half rank"))
+
+
+@pytest.mark.parametrize(("shape",), grid([(6, 3), (3, 6), (200, 20)], quick=[((6, 3),)]))
+@pytest.mark.usefixtures("unoptimised")
+def test_derivatives_with_weights_and_a_ridge(rng, shape):
+    def fit(a, b, w, ridge):
+        return jaxqr.lstsq(a, b, weights=w, ridge=ridge, method="fast")
+
+    a, b = dense(rng, shape), dense(rng, shape[:1])
+    check_derivatives(fit, (a, b, 1 + rng.random(shape[0]), 0.3), order=1 + (shape[0] == 3))
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_refused_member_has_no_finite_derivative(rng):
+    a, b = dense(rng, (3, 6, 3)), dense(rng, (6,))
+    a[1, :, 2], weights = a[1, :, 0], np.ones((3, 6))
+    weights[2, 0] = 1e20
+
+    def total(a, b, weights):
+        return jaxqr.lstsq(a, b, weights=weights, method="fast").x.sum()
+
+    for gradient in jax.jit(jax.vmap(jax.grad(total, (0, 1)), (0, None, 0)))(a, b, weights):
+        assert np.isnan(np.reshape(gradient, (3, -1))).mean(1).tolist() == [0, 1, 1]
+
+
+@pytest.mark.wide
+@pytest.mark.usefixtures("unoptimised")
+def test_with_a_cutoff_refinement_constraints_and_in_covariance(rng):
+    a, b = matrices.conditioned(rng, (8, 3), 100), dense(rng, (8,))
+    x, _, rank = jaxqr.lstsq(a, b, np.array([1e-4, 0.05]), method="fast", refine=True)
+    assert_close(x[0], np.linalg.lstsq(a, b)[0])
+    assert np.isnan(x[1]).all() and rank.tolist() == [3, -1]
+
+    x = jaxqr.lstsq(a, b, method="fast", constraints=(np.eye(1, 3), [2.0])).x
+    assert_close(x, np.append(2, np.linalg.lstsq(a[:, 1:], b - 2 * a[:, 0])[0]))
+
+    both = jaxqr.covariance(np.stack([a, a[:, [0, 1, 0]]]), method="fast")
+    assert_close(both[0], np.linalg.inv(a.T @ a))
+    assert np.isnan(both[1]).all()
+
+
+def test_no_fallback_is_compiled():
+    def program(method):
+        gradient = jax.grad(lambda a, b: jaxqr.lstsq(a, b, method=method).x.sum())
+        return jax.jit(gradient).lower(np.eye(9, 4), np.ones(9)).as_text()
+
+    assert "stablehlo.case" in program("auto")
+    assert "stablehlo.case" not in program("fast")
