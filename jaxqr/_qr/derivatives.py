@@ -22,11 +22,11 @@ from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import uncertainty
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared, squared_lengths
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.sums import some
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.rank import with_unit_columns
 from jaxqr._target import thresholds
-from jaxqr._target.fusion import after, in_memory_order
+from jaxqr._target.fusion import after, in_memory_order, stored
 from jaxqr._transform.rules import Rule
 
 
@@ -43,23 +43,23 @@ class Triangle(NamedTuple):
 
     @classmethod
     def of(cls, r: Array) -> "Triangle":
-        k = min(r.shape[:2])
-        e = exponent(column_sizes(lax.stop_gradient(r)))
+        k, r = min(r.shape[:2]), stored(r)
+        e = stored(exponent(column_sizes(lax.stop_gradient(r))))
         unit, noise = scaled(r, -e), 4 * max(k, 2) * eps(r)
         dependent = squared(diagonal(unit)) <= noise**2 * squared_lengths(unit[:, :k])
-        return cls(r, e, ~dependent)
+        return cls(r, e, stored(~dependent))
 
     def checked(self, a: Array, q: Array, shards: Shards) -> "Triangle":
         """With the small pivots accepted that are more than rounding error, as in a graded A."""
-        k, pivots = len(self.independent), abs(diagonal(lax.stop_gradient(self.r)))
+        k, fixed = len(self.independent), lax.stop_gradient(self)
 
         def resolved() -> Array:
-            fixed = lax.stop_gradient(self)
+            pivots = abs(diagonal(fixed.r))
             z = eye(k, k, q) - fixed.solve(fixed.r[:, :k])  # A zⱼ = Rⱼⱼ qⱼ
             noise = uncertainty(after(z, scaled(a[:, :k], -self.e[:k])), q, z, q * pivots, shards)
             return self.independent | (pivots > 2 * noise)
 
-        doubtful = largest(~self.independent & (pivots > 0))
+        doubtful = some(~self.independent & (diagonal(fixed.unscaled) != 0))
         return self._replace(independent=repair(doubtful, resolved, self.independent))
 
     def solve(self, b: Array) -> Array:
@@ -98,18 +98,27 @@ def qr_jvp(a: Array, q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> t
     return matmul(da[:, :k], inverse) - matmul(q, c - omega), dr
 
 
+def _skew_adjoint(omega_bar: Array) -> Array:
+    """The adjoint of `skew_from_lower`."""
+    return tril(omega_bar - adjoint(omega_bar), -1) + _imaginary_diagonal(omega_bar)
+
+
 def qr_vjp(
-    a: Array, q: Array, r: Array, q_bar: Array, r_bar: Array, shards: Shards = WHOLE
+    a: Array, q: Array, r: Array, q_bar: Array | None, r_bar: Array, shards: Shards = WHOLE
 ) -> Array:
-    """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`."""
+    """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`.
+
+    A Q̄ of None means that only R was used. Then Ā = Q (R̄ + C̄ R₁⁻ᴴ), which reads Q just once.
+    """
     if q.ndim == 2 and q.size > thresholds.CHEAP_TO_COPY:  # else XLA keeps each in several layouts
         q, r = lax.platform_dependent([q, r], cpu=in_memory_order, default=list)
     triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
+    if q_bar is None:
+        turned = adjoint(triangle.solve(adjoint(_skew_adjoint(-outer(r_bar, r)))))
+        return matmul(q, stored(r_bar + scaled(pad(turned, 0, n - k, 1), -triangle.e)))
     overlap = shards.sum(inner(q, after(r_bar, q_bar)))
-    omega_bar = overlap - outer(r_bar, r)
-    c_bar = tril(omega_bar - adjoint(omega_bar), -1) + _imaginary_diagonal(omega_bar) - overlap
-    b_bar = q_bar + matmul(q, c_bar)
+    b_bar = q_bar + matmul(q, _skew_adjoint(overlap - outer(r_bar, r)) - overlap)
     through_b = pad(outer(b_bar, triangle.solve(after(b_bar, eye(k, k, r)))), 0, n - k, 1)
     return matmul(q, after(through_b, r_bar)) + scaled(through_b, -triangle.e)
 
@@ -123,7 +132,7 @@ def _vjp(args: Any, results: Sequence[Array], cotangents: Sequence[Array]) -> Ar
 
 
 # For a kernel that returns Q and R of its first argument. A second one is the `Shards` of its rows.
-QR_RULE = Rule(2, _jvp, _vjp)
+QR_RULE = Rule(2, _jvp, _vjp, optional=(0,))
 
 
 def rule_through(matrix: Callable[..., Array]) -> Rule:
@@ -137,4 +146,4 @@ def rule_through(matrix: Callable[..., Array]) -> Rule:
         a, pull_back = jax.vjp(matrix, *args)
         return [x.conj() for x in pull_back(_vjp([a], results, cotangents).conj())]
 
-    return Rule(2, jvp, vjp)
+    return Rule(2, jvp, vjp, optional=(0,))

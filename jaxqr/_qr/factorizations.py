@@ -114,7 +114,7 @@ def _full_rank(r: Array) -> Attempt:
 _with_pivots = Operation(
     _pivoted,
     lambda a: (*outline(a), steps(a.shape[1]), outline(a)[1]),
-    Rule(2, _pivoted_jvp, _pivoted_vjp),
+    Rule(2, _pivoted_jvp, _pivoted_vjp, optional=(0,)),
 )
 _rank = Operation(
     lambda r: [reveal_rank(r, r.shape[1], noise_level(r)).rank],

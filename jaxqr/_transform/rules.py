@@ -32,6 +32,7 @@ class Rule(NamedTuple):
             one, JAX transposes ``jvp``.
         smooth: Gives equivalent formulas for the next derivative, if JAX cannot take it from these.
         fast: ``fast(args, results)`` gives a cheaper rule and the lanes where it holds, or None.
+        optional: The results for which ``vjp`` takes None in place of a cotangent known to be zero.
     """
 
     outputs: int
@@ -39,6 +40,7 @@ class Rule(NamedTuple):
     vjp: Formula | None = None
     smooth: "Callable[[], Rule] | None" = None
     fast: "Callable[[Any, Any], tuple[Rule, Array] | None] | None" = None
+    optional: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,12 +58,14 @@ class ByRule:
     def forward(self, fixed: Arrays, tangents: Arrays) -> Arrays:
         return list(self.rule.jvp(*self._point(fixed), self.structure.unflatten(tangents)))
 
-    def backward(self, fixed: Arrays, cotangents: Arrays) -> Arrays:
+    def backward(self, fixed: Arrays, cotangents: Arrays, given: Sequence[int]) -> Arrays:
         if self.rule.vjp is None:
             args = list(fixed[: self.structure.num_leaves])
             return jax.vjp(functools.partial(self.forward, fixed), args)[1](list(cotangents))[0]
         # JAX's cotangents are the conjugates of the adjoint's.
-        adjoints = self.rule.vjp(*self._point(fixed), [c.conj() for c in cotangents])
+        unused = set(self.rule.optional) - set(given)
+        conjugates = [None if i in unused else c.conj() for i, c in enumerate(cotangents)]
+        adjoints = self.rule.vjp(*self._point(fixed), conjugates)
         return [x.conj() for x in jax.tree.leaves(adjoints)]
 
     def smooth(self, moving: tuple[int, ...]) -> "ByRule":
@@ -93,7 +97,7 @@ class _ByTracing:
         body, point = self._body(fixed)
         return jax.jvp(body, (point,), (list(tangents),))[1]
 
-    def backward(self, fixed: Arrays, cotangents: Arrays) -> Arrays:
+    def backward(self, fixed: Arrays, cotangents: Arrays, given: Sequence[int]) -> Arrays:
         return jax.vjp(*self._body(fixed))[1](list(cotangents))[0]
 
     def smooth(self, moving: tuple[int, ...]) -> "_ByTracing":
@@ -128,8 +132,11 @@ class _Linear:
         fixed, linear = operands[: len(self.fixed)], operands[len(self.fixed) :]
         lanes = fixed[0].shape[len(self.fixed[0].shape) :]
         zeros = [jnp.zeros(x.shape + lanes, x.dtype) for x in self.inputs]
-        body = self.map.backward if self.transposed else self.map.forward
-        outputs = body(fixed, replaced(zeros, self.given, linear))
+        values = replaced(zeros, self.given, linear)
+        if self.transposed:
+            outputs = self.map.backward(fixed, values, self.given)
+        else:
+            outputs = self.map.forward(fixed, values)
         return [_cast(outputs[i], self.outputs[i].dtype) for i in self.wanted]
 
     def fast(self, *operands: Array) -> Arrays:
