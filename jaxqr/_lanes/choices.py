@@ -17,23 +17,25 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)
 
 
-def repair(needed: Array, compute: Callable[[], Tree], current: Tree) -> Tree:
-    """``compute()`` in the lanes that need it, else ``current``. It runs only if one does."""
-    if needed.ndim == 0:
-        return lax.cond(needed, compute, lambda: current)
-    return lax.cond(needed.any(), lambda: select(needed, compute(), current), lambda: current)
+def repair(needed: Array, compute: Callable[..., Tree], current: Tree, *operands: Any) -> Tree:
+    """``compute(*operands)`` in the lanes that need it, else ``current``. It runs only if one does.
 
+    A branch copies the arrays that it only passes on. To spare a large ``current`` that, give
+    ``compute`` its operands here, and not by closure: a loop of no or one step then runs it.
+    """
 
-def replace_if(needed: Array, compute: Callable[..., Tree], args: Any, current: Tree) -> Tree:
-    """``compute(*args)`` if ``needed``, else ``current``, which is not copied if it is large."""
-    if max(x.size for x in jax.tree.leaves(current)) <= thresholds.CHEAP_TO_COPY:
-        return lax.cond(needed, lambda: compute(*args), lambda: current)
+    def repaired(*operands: Any) -> Tree:
+        return select(needed, compute(*operands), current) if needed.ndim else compute(*operands)
+
+    wanted = needed.any() if needed.ndim else needed
+    if not operands or max(x.size for x in jax.tree.leaves(current)) <= thresholds.CHEAP_TO_COPY:
+        return lax.cond(wanted, lambda: repaired(*operands), lambda: current)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        needed, tied = lax.optimization_barrier((state[0], args))  # else it could leave the loop
-        return ~needed, compute(*tied)
+        pending, tied = lax.optimization_barrier((state[0], operands))  # else XLA would hoist it
+        return ~pending, repaired(*tied)
 
-    return lax.while_loop(lambda state: state[0], once, (needed, current))[1]
+    return lax.while_loop(lambda state: state[0], once, (wanted, current))[1]
 
 
 def branch(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.choices import nan_unless, repair, repeat, replace_if
+from jaxqr._lanes.choices import nan_unless, repair, repeat
 from jaxqr._lanes.indexing import diagonal, eye, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import eps, in_range
@@ -92,4 +92,4 @@ def cholesky_qr(a: Array) -> tuple[tuple[Array, Array], Array]:
     def repeated(start: _State) -> tuple[tuple[Array, Array], Array]:
         return repeat(_step, start, _State.pending, MAX_STEPS - 1).finished()
 
-    return replace_if(start.pending().any(), repeated, [start], start.finished())
+    return repair(start.pending().any(), repeated, start.finished(), start)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import index, pad, put, take
-from jaxqr._lanes.sums import largest, pick
+from jaxqr._lanes.sums import largest, pick, some
 from jaxqr._qr.rotations import Rotation
 from jaxqr._target.fusion import stored
 
@@ -91,9 +91,9 @@ def iterate(
         found = stored(
             block.holds(index(cut)) & (locally | (in_norm & (block.sweeps >= _PATIENCE)))
         )
-        sweeps = jnp.where(largest(found), 0, block.sweeps + 1)
+        sweeps = jnp.where(some(found), 0, block.sweeps + 1)
         return state, cut | found, lowest_block(cut | found, sweeps)
 
     start: Any = (state, cut, lowest_block(cut, jnp.zeros(cut.shape[1:], jnp.int32)))
     state, cut, _ = lax.while_loop(lambda carry: carry[2].last.max() > 0, step, start)
-    return state, cut, ~largest(_unfinished(cut, pairs))
+    return state, cut, ~some(_unfinished(cut, pairs))

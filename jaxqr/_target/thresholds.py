@@ -178,10 +178,11 @@ def is_narrow_product(rows: int, terms: int, columns: int) -> bool:
 
 
 def terms_per_product(terms: int, reflectors: int) -> int:
-    """How much of a long sum over the entries of a block of reflectors to leave to one product.
+    """The length of the parts into which to cut a product with so many long reflectors.
 
-    The old compiler's library may add 2048 terms in turn, and loses 250 eps if they are equal. The
-    new one was not seen to pass 512. A block wider than a panel piles up these errors.
+    XLA's products add many terms in turn, which loses accuracy if the terms are alike. Before
+    JAX 0.12 they may add 2048 that way, and lose 250 eps; later they were not seen to pass 512.
+    The errors of many reflectors pile up, so a block wider than a panel gets shorter parts.
     """
     is_panel = reflectors <= 2 * PANEL
     if is_panel and NEW_CPU_COMPILER:
@@ -234,7 +235,10 @@ def delays_changes(m: int, n: int) -> bool:
 
 
 def carries_identity(m: int, n: int) -> bool:
-    """Whether Q is best formed by reflecting an identity beside A, which needs no second loop."""
+    """Whether to form Q by factoring [A I], whose right half then becomes Qᴴ.
+
+    For a small and nearly square A, that is cheaper than a second loop over the reflectors.
+    """
     return m <= min(2 * n, WRITTEN_OUT_ALONE)
 
 

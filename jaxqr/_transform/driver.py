@@ -1,8 +1,8 @@
 """The batch driver: runs kernels over leading batch axes, whose sizes may be symbolic.
 
-Every fallback of the library happens here. A fast kernel takes the whole batch and says where it
-can be trusted. The general kernel then serves the other members, at a cost that follows their
-number, so the loop over tiles holds no code that seldom runs.
+An operation may have two kernels. The fast one takes the whole batch and says where it can be
+trusted. The general one then serves the other members, at a cost that follows their number, so the
+loop over tiles holds none of its code.
 """
 
 import functools
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
-from jaxqr._lanes.choices import repair, replace_if
+from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import put, steps, take, window
 from jaxqr._target import thresholds
 from jaxqr._target.thresholds import Tiling
@@ -159,7 +159,7 @@ def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu
         masks = [jnp.expand_dims(trusted, range(ndim, y.ndim)) for y in found]
         return list(map(jnp.where, masks, done, found))
 
-    return replace_if(~trusted.all(), again, operands, done)
+    return repair(~trusted.all(), again, done, *operands)
 
 
 def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:

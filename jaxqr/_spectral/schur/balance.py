@@ -9,7 +9,7 @@ from jaxqr._lanes.choices import nan_unless, repair
 from jaxqr._lanes.indexing import index, transpose
 from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.scaling import is_finite, ldexp, norm, power_of_two
-from jaxqr._lanes.sums import largest, least
+from jaxqr._lanes.sums import least, some
 from jaxqr._target.fusion import stored
 
 # Any scaling is valid, so stopping early can cost accuracy but never correctness.
@@ -24,7 +24,7 @@ def _isolation_keys(a: Array) -> Array:
     def peel(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         depth, keys, _ = state
         left = linked & (keys == 0) & (keys == 0)[:, None]
-        in_column, in_row = largest(left, core=2), largest(transpose(left), core=2)
+        in_column, in_row = some(left, core=2), some(transpose(left), core=2)
         found = jnp.where(keys != 0, 0, jnp.where(in_column, jnp.where(in_row, 0, depth), -depth))
         return depth - 1, keys + found, found.any()
 
@@ -73,5 +73,5 @@ def balance(a: Array, scale: Array | bool = True) -> tuple[Array, Array, Array]:
         return unpermute(unpermute(b, place, 1), place), place
 
     unmoved = b, jnp.broadcast_to(index(keys), keys.shape)
-    b, place = repair(largest(keys != 0), isolate, unmoved)
+    b, place = repair(some(keys != 0), isolate, unmoved)
     return b, e, place

@@ -9,7 +9,7 @@ from jaxqr._lanes.choices import nan_unless, repeat, select
 from jaxqr._lanes.indexing import eye, index, pad, transpose, tril, triu
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, norm, scaled
-from jaxqr._lanes.sums import largest, pick
+from jaxqr._lanes.sums import largest, pick, some
 from jaxqr._qr.householder import householder
 from jaxqr._spectral.blocks import Pair, standardize
 from jaxqr._spectral.conventions import prepare
@@ -24,10 +24,10 @@ def _structure(t: Array, noise: Array) -> tuple[Array, Array]:
     coupled = magnitude(Pair.along_diagonal(t).c) > noise
     tops = jnp.zeros_like(coupled)
     if not jnp.iscomplexobj(t):
-        clear = ~largest(transpose(large & (index(t, 0) > index(t, 1) + 1)), core=2)
+        clear = ~some(transpose(large & (index(t, 0) > index(t, 1) + 1)), core=2)
         tops = coupled & (Pair.along_diagonal(t).discriminant()[0] < 0) & ~pad(coupled, 1, -1)
         tops &= clear[:-1] & clear[1:]
-    unfinished = largest(transpose(large), core=2) & ~pad(tops, 1, 0)
+    unfinished = some(transpose(large), core=2) & ~pad(tops, 1, 0)
     return largest(jnp.where(unfinished, index(unfinished), 0)), tops
 
 

@@ -17,7 +17,7 @@ from jaxqr._lanes.choices import repeat, select
 from jaxqr._lanes.indexing import diagonal, eye, index, pad, subdiagonal, with_diagonal
 from jaxqr._lanes.permutations import unpermute
 from jaxqr._lanes.scaling import column_sizes, eps, nonzero, phase, tiny
-from jaxqr._lanes.sums import largest, total
+from jaxqr._lanes.sums import largest, some, total
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.householder import triangularize
 from jaxqr._qr.rotations import Rotation, rotation
@@ -131,7 +131,7 @@ def reorder(t: Array, z: Array, chosen: Array) -> tuple[Array, Array, Array, Arr
     t, z, *_, accurate = repeat(
         lambda _, state: _swap(state, noise),
         _State(t, z, chosen, tops, fine),
-        lambda state: largest(state.misplaced()),
+        lambda state: some(state.misplaced()),
         len(t),
     )
     return t, z, count, accurate

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index
 from jaxqr._lanes.scaling import divide, eps, squared, squared_lengths
-from jaxqr._lanes.sums import largest, sum_of_products
+from jaxqr._lanes.sums import some, sum_of_products
 from jaxqr._spectral.tournament import next_seats, seated
 from jaxqr._target.fusion import stored
 
@@ -74,7 +74,7 @@ def _orthogonalize(rows: Array, sizes: Array) -> tuple[Array, Array]:
 
         still = jnp.zeros(schedule.shape[2:], bool)
         (seats, moved), _ = lax.scan(play, (seats, still), schedule)
-        return count + 1, seats, largest(moved)
+        return count + 1, seats, some(moved)
 
     start = jnp.int32(0), seated(rows), jnp.ones(sizes.shape[1:], bool)
     _, seats, active = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[2].any(), sweep, start)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxqr._lanes.choices import select
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, transpose, with_diagonal
 from jaxqr._lanes.scaling import eps, exponent, magnitude, nonzero, phase, power_of_two, tiny
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.sums import some
 from jaxqr._qr.rotations import Rotation
 from jaxqr._spectral.tournament import next_seats
 from jaxqr._target.fusion import stored
@@ -69,7 +69,7 @@ def in_rounds(a: Array, vectors: bool) -> tuple[Array, Array, Array]:
             return [d, turned(g, adjoint(turned(g, off))), turned(g, vt)]
 
         d, off, vt = lax.fori_loop(0, 2 * half - 1, play, matrix)
-        large = largest(largest(_is_large(d[:, None], d, off), core=2))
+        large = some(some(_is_large(d[:, None], d, off), core=2))
         return count + 1, pending & large, d, off, vt
 
     a = pad(pad(a, 0, spare), 0, spare, 1)
