@@ -6,7 +6,18 @@ import platform
 
 import jax
 
-from benchmarks import accuracy, functions, growth, nonnegative, programs, steps, swap, sweep, table
+from benchmarks import (
+    accuracy,
+    first_call,
+    functions,
+    growth,
+    nonnegative,
+    programs,
+    steps,
+    swap,
+    sweep,
+    table,
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 commands = parser.add_subparsers(required=True)
@@ -26,6 +37,9 @@ command.set_defaults(run=lambda args: sweep.main(args.jobs, args.plot))
 command = commands.add_parser("programs", help=programs.__doc__)
 command.add_argument("names", nargs="?", default="", help="a regular expression, such as 'Kabsch'")
 command.set_defaults(run=lambda args: programs.main(args.names))
+
+command = commands.add_parser("first-call", help=first_call.__doc__)
+command.set_defaults(run=lambda args: first_call.main())
 
 command = commands.add_parser("functions", help=functions.__doc__)
 command.set_defaults(run=lambda args: functions.main())

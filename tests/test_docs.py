@@ -45,7 +45,7 @@ def test_page(page):
 
 
 def test_the_top_of_the_readme_names_every_function():
-    top = (ROOT / "README.md").read_text().split("```")[0]
+    top = (ROOT / "README.md").read_text().split("```python")[0]
     assert [f.__name__ for f in FUNCTIONS if f"{f.__name__}`" not in top] == []
 
 
