@@ -14,6 +14,7 @@ from jaxqr._transform import driver
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow the compiler down
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -34,21 +35,41 @@ def _release_programs(request):
         jax.clear_caches()
 
 
-@pytest.fixture
-def unoptimised(monkeypatch):
-    """Compile several times faster, for tests of algebra and plumbing and not of rounding.
+def pytest_addoption(parser):
+    parser.addoption(
+        "--default-generator",
+        action="store_true",
+        help="compile the wide tests as a user's program is compiled, which takes longer",
+    )
 
-    JAX 0.10 still has its older code generator, which saves another two fifths.
+
+@pytest.fixture(autouse=True)
+def _code_generator(request, monkeypatch):
+    """Use JAX 0.10's older code generator for the wide and the unoptimised tests.
+
+    It compiles the same fusions through the same LLVM in two thirds of the time. The other quick
+    tests keep the default generator, which is the only one in later versions.
     """
+    is_wide = request.node.get_closest_marker("wide") is not None
+    is_wide &= not request.config.getoption("--default-generator")
+    if jax.__version_info__ >= (0, 11) or not (is_wide or "unoptimised" in request.fixturenames):
+        return
     usual = compiler.get_compile_options
 
     def cheaper(*args, **kwargs):
         options = usual(*args, **kwargs)
-        options.env_option_overrides = [("xla_cpu_use_fusion_emitters", False)]
+        options.env_option_overrides = [
+            ("xla_cpu_use_fusion_emitters", False),
+            ("xla_cpu_parallel_codegen_split_count", 1),  # the workers already fill the cores
+        ]
         return options
 
-    if jax.__version_info__ < (0, 11):
-        monkeypatch.setattr(compiler, "get_compile_options", cheaper)
+    monkeypatch.setattr(compiler, "get_compile_options", cheaper)
+
+
+@pytest.fixture
+def unoptimised():
+    """Compile several times faster, for tests of algebra and plumbing and not of rounding."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
