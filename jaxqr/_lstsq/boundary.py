@@ -66,7 +66,7 @@ def fit(given: Problem, rcond: Array | None, method: Method, scale_a: bool = Tru
 
 
 def restored(given: Problem, found: Fit, scale_a: bool) -> tuple[Units, Problem, Array, Array]:
-    """The way back in: the units, and the problem, x and Z in them."""
+    """Scale a solved problem again: return the units, and the problem, x and Z in those units."""
     given = given._replace(a=after(found.rank, given.a)) if scale_a else given
     units, z = Units.of(given, scale_a), found.z
     if units.a is not None:

@@ -137,7 +137,7 @@ class WholeFactor(NamedTuple):
         return jnp.where(self._ridge > 0, 0, self._remainder(h))
 
     def residual(self, x: Array) -> Array:
-        """b − A x is mostly rounding error here: correct it by Aᴴ W r = ridge·x."""
+        """b − A x. That is mostly rounding error here, so it is corrected by Aᴴ W r = ridge·x."""
         p = self.problem
         r, roots = p.residual(x), p.whiten(jnp.ones_like(p.b.real))
         excess = inner(self.z, p.correlate(r) - p.penalty(x))

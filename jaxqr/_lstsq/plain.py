@@ -47,7 +47,10 @@ def compact(p: Problem, keep_q: bool = False) -> list[Array]:
 
 
 def widened(p: Problem) -> Problem:
-    """[√ridge·I √W A] (s, x) = √W b, whose shortest solution ends in the x of a wide problem."""
+    """Turn a wide problem into [√ridge·I √W A] (s, x) = √W b, which has no weights or ridge.
+
+    The last n entries of its shortest solution are the x that is wanted.
+    """
     a, m = p.whiten(p.a), len(p.a)
     if p.ridge is not None:
         a = jnp.concatenate([jnp.sqrt(p.ridge) * eye(m, m, a), a], axis=1)

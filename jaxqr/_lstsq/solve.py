@@ -53,7 +53,7 @@ def _first(p: Problem, rcond: Array | None, method: str, refine: bool) -> Attemp
 
 
 def general(p: Problem, rcond: Array | None, method: str = "auto", refine: bool = False) -> Fit:
-    """The kernel that has the last word on a member."""
+    """The only kernel of a method, or for "auto" the one that serves what the first refused."""
     any_rank, has_stiff = method not in choice.FULL_RANK_ONLY, may_be_stiff(p, rcond, method)
     if method == "fast":
         found = choice.first_fit(p, rcond)
@@ -70,7 +70,7 @@ def general(p: Problem, rcond: Array | None, method: str = "auto", refine: bool 
 
 
 def _outline(p: Problem, rcond: Array | None, method: str, refine: bool) -> Fit:
-    """The fit by x = 0."""
+    """The fit by x = 0. It has the shapes of any fit, and is the answer if A is empty."""
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
     b, n = p.without_missing_data().b if p.a.size == 0 else p.b, p.a.shape[1]
     x, z, zero = zeros(n, b.shape[1], b), zeros(n, p.full_rank, b), jnp.int32(0)

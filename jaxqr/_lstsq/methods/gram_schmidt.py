@@ -36,7 +36,10 @@ from jaxqr._target.fusion import stored
 
 
 def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
-    """A = V U in the first ``count`` columns, with U unit triangular: Vᵀ, U and diag(VᴴV)."""
+    """Factor the first ``count`` columns as V U, with V orthogonal and U unit triangular.
+
+    Returns Vᵀ; the rows of U, carried on through the other columns; and the diagonal of VᴴV.
+    """
 
     def step(columns: Array, j: Index) -> tuple[Array, tuple[Array, Array]]:
         v = pick(columns, j)

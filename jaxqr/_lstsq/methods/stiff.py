@@ -39,7 +39,10 @@ def _units(given: Problem) -> Units:
 
 
 def _solve(p: Problem) -> tuple[Array, Array, Array, Array, Array]:
-    """x; Z and Qᴴ, whose product gives it from √W b; √W (b − A x); and the rank."""
+    """Solve a scaled problem. Returns x, Z, Qᴴ, the residual √W (b − A x), and the rank.
+
+    Z Qᴴ is the matrix that takes √W b to x.
+    """
     assert p.weights is not None
     (m, n), k, lightest = p.a.shape[:2], p.b.shape[1], p.extreme_weights()[1]
     if p.is_wide and p.ridge is not None:  # `widened`, with the weights kept apart

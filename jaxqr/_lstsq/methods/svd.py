@@ -18,7 +18,7 @@ from jaxqr._spectral.singular.svd import svd
 
 
 def truncated(a: Array, tolerance: Array | float) -> tuple[Array, Array, Array, Array]:
-    """U, V, V S⁺ and the rank, with singular values up to ``tolerance`` times the first cut."""
+    """U, V, V S⁺ and the rank. S⁺ leaves out the values up to ``tolerance`` times the largest."""
     if len(a) < a.shape[1]:  # the small ones are accurate only if the long columns come first
         place = places(-column_sizes(a))
         u, s, vh = svd(unpermute(a, place, 1))

@@ -34,7 +34,7 @@ Spaces = Callable[[Problem, Array, Array, Array, int], tuple[Array, Array]]
 
 
 def _spanning(p: Problem) -> Problem:
-    """The solution for a wide A lies in its row space, even with a ridge."""
+    """The problem whose G has x in its range: for a wide A, the one without the ridge."""
     return p._replace(ridge=None) if p.is_wide else p
 
 
@@ -46,7 +46,10 @@ def _stretches(p: Problem, x: Array) -> Array:
 
 
 def by_svd(p: Problem, z: Array, v: Array, kept: Array, order: int) -> tuple[Array, Array]:
-    """Each step turns the kept vectors by the part of G T that leaves them, and gains an order."""
+    """Y and T after a cut of the singular values, as functions of the problem to this order.
+
+    Each step turns the kept vectors by the part of G T that leaves their span, and gains an order.
+    """
     # From a `widened` problem they come shortened, to nothing if they stand for the ridge alone.
     v = jnp.where(norm(v, core=2) > eps(v) ** 0.5, normalized(v, core=2), 0)
     s = _stretches(_spanning(p), v)
@@ -63,7 +66,10 @@ def by_svd(p: Problem, z: Array, v: Array, kept: Array, order: int) -> tuple[Arr
 
 
 def by_pivots(p: Problem, z: Array, t: Array, kept: Array, order: int) -> tuple[Array, Array]:
-    """T is the inverse of the kept block of R, and Y = G T Tᴴ Y starts from Z."""
+    """Y and T after a cut of the pivots, as functions of the problem.
+
+    T is the inverse of the kept block of R. Y starts as Z, and moves as G T does.
+    """
     t = jnp.where(kept, t / nonzero(_stretches(_spanning(p), t)), 0)
     if p.is_wide:
         fixed = lax.stop_gradient(p)

@@ -41,7 +41,7 @@ class _State(NamedTuple):
     pending: Array
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
-        """With the triangle of the columns in use."""
+        """Solve with the triangle of the columns in use."""
         return solve_block(transpose(self.columns), self.rank, b, adjoint=adjoint)
 
 
@@ -83,7 +83,7 @@ def _with_column(state: _State, j: Array, wanted: Array) -> _State:
 
 
 def _without_column(state: _State, j: Array, wanted: Array) -> _State:
-    """Those after it move up, which leaves a subdiagonal to be rotated away."""
+    """Take a column out of use. The later ones move up, and rotations restore the triangle."""
     last = state.rank - 1
     j = jnp.where(wanted, j, len(state.order))
 

@@ -68,7 +68,7 @@ def _units(p: Problem) -> tuple[Array, Array]:
 def _relaxed(
     p: Problem, r: Array, y: Array, kept: Array, weight: Array, method: str
 ) -> tuple[Array, Array, Array]:
-    """The fit with the rows R x = y added, X, and the rank."""
+    """Fit with R x = y as extra rows. Returns x, its slope X in y, and the rank."""
     (q, n), k = r.shape, y.shape[1]
     slack = q if q + len(p.a) < n else 0  # a wide matrix would lose its full rank by a zero row
     own = with_diagonal(zeros(q, slack, r), jnp.where(kept, 0, largest(magnitude(r).ravel())))

@@ -149,7 +149,11 @@ def _jvp(any_rank: bool, args: Any, results: Sequence[Array], tangents: Any) -> 
 def _truncated(
     spaces: truncation.Spaces, given: Problem, v: Array, kept: Array, order: int
 ) -> Array:
-    """M (Tᴴ G T) Mᴴ with M = Y (Tᴴ G Y)⁻¹, as `truncation` names them. ``v`` is `_Found.spans`."""
+    """The covariance of a fit that an rcond cut, as a function of the problem to this order.
+
+    In the names of `truncation` it is M (Tᴴ G T) Mᴴ, with M = Y (Tᴴ G Y)⁻¹. ``v`` is
+    `_Found.spans`.
+    """
     own, (basis, z) = Units.of(given), jnp.split(v, 2)
     units = own.uniform()
     p = units.for_derivative(given)._replace(exponents=None)
@@ -173,7 +177,7 @@ def _rule(method: str, can_cut: bool) -> Rule:
 def covariance(
     a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None, method: str
 ) -> Array:
-    """The result is n by n anyway, so a wide A may as well be made square by zero rows."""
+    """The covariance of one problem. A wide A is made square by zero rows, as the result is."""
     if (extra := a.shape[1] - len(a)) > 0:
         a, weights = jax.tree.map(
             lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),

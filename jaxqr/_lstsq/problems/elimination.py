@@ -41,7 +41,11 @@ class Eliminated(NamedTuple):
 
 
 def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
-    """Their number and a mask of them; and for each other row, a combination that vanishes."""
+    """Find rows of C that are independent and span the others.
+
+    Returns their number, a mask of them, and for each other row a combination of rows that
+    vanishes.
+    """
     p, lengths = len(c), nonzero(norm(transpose(c), core=2))
     _, order, rank, solved = reveal_rank(divide(adjoint(c), lengths), p, noise_level(c))
     m = pad(with_unit_columns(solved, index(solved, 1) < rank), 0, p - len(solved))
@@ -51,7 +55,7 @@ def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
 
 
 def _eliminate(c: Array, units: Array) -> Eliminated:
-    """The largest entry in each row of C is near 1. ``units`` are the lengths of A's columns."""
+    """Reduce a C whose rows have sizes near 1. ``units`` are the lengths of A's columns."""
     (p, n), noise, finite = c.shape[:2], noise_level(c), is_finite(c)
     rank, independent, dependencies = _independent_rows(normalized(c, core=2))
     c = jnp.where(independent[:, None], c, 0)

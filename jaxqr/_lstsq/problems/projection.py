@@ -18,7 +18,11 @@ _rescale = Operation(_scaled_like, lambda x, b, power: [x], columns=((0, 1), (0,
 
 
 def project(a: Array, b: Array, rcond: Array | None) -> Array:
-    """A x. Scaling keeps x in range; column by column, it changes no span or default rank."""
+    """A x for the least-squares solution x.
+
+    A and b are scaled first, so that x is in range whenever A x is. Scaling a column of A changes
+    neither its span nor its default rank.
+    """
     sizes = column_sizes(lax.stop_gradient(a))
     a = scaled(a, -exponent(sizes if rcond is None else largest(sizes)))
     x = lstsq(a, _rescale(b, b, power=-1)[0], rcond)[0]

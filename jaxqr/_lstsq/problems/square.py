@@ -37,7 +37,7 @@ def keeps_half_the_digits(found: Candidate) -> Array:
 
 
 def fast(a: Array, b: Array) -> Attempt:
-    """One correction squares the error κ·eps, which is enough while κ² eps < 1."""
+    """Solve as a fit, and correct x once. That squares the error κ·eps: enough if κ² eps < 1."""
 
     def corrected(p: Problem) -> Candidate:
         found = choice.fastest(len(a), len(a))(p)
@@ -100,7 +100,10 @@ class _Factored(NamedTuple):
 
 
 def _well_scaled(a: Array) -> _Factored:
-    """Scaling the columns by their growth is a step towards the best scaling (Bauer, 1963)."""
+    """Scale and factor A again and again, until it is well conditioned or the attempts run out.
+
+    Each round divides the columns by their growth, a step towards the best scaling (Bauer, 1963).
+    """
 
     def step(count: Array, last: _Factored) -> _Factored:
         return _Factored.of(a, last.columns - jnp.where(count == 0, 0, exponent(last.growth)))
