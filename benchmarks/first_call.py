@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 import jaxqr
 
-ROUNDS = 3
+ROUNDS = 2
 
 
 def _fit(method: str) -> Callable[..., Any]:
