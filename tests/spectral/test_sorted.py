@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxqr
-from jaxqr._spectral.schur.reorder import reorder
+from jaxqr._spectral.schur import reorder
 from tests.spectral import checks
 from tests.support import matrices
 from tests.support.differences import assert_close
