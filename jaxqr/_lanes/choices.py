@@ -20,8 +20,8 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def repair(needed: Array, compute: Callable[..., Tree], current: Tree, *operands: Any) -> Tree:
     """``compute(*operands)`` in the lanes that need it, else ``current``. It runs only if one does.
 
-    A branch copies the arrays that it only passes on. To spare a large ``current`` that, give
-    ``compute`` its operands here, and not by closure: a loop of no or one step then runs it.
+    A branch copies the arrays that it only passes on. If ``current`` is large, pass the operands of
+    ``compute`` here and not by closure: a loop of no or one step then runs it, with no copy.
     """
 
     def repaired(*operands: Any) -> Tree:

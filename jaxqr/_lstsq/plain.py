@@ -1,7 +1,8 @@
 """A problem as one plain matrix, so that a method need know nothing of weights or a ridge.
 
 Rows that are very many, or spread over devices, give way to a triangle with the same solutions.
-A caller who needs Q itself, and not only Qᴴb, forbids that with ``keep_q``.
+A caller who needs Q itself, and not only Qᴴb, forbids that with ``keep_q``. Its problem must have
+no ridge, and lie on one device.
 """
 
 import jax.numpy as jnp

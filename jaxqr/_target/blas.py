@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqr._target import thresholds
 
-# True while tracing a kernel that `jax.vmap` will turn into a batch large enough to deadlock.
+# True while tracing a kernel that `jax.vmap` will turn into batched solves, which may deadlock.
 may_deadlock = jax.make_user_context(False)
 
 

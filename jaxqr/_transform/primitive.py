@@ -127,10 +127,10 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
     devices = placement.devices_left(ctx.module_context.axis_context)
     automatic = devices > placement.size_of(mesh, explicit)
     drive = driver.in_place if automatic or ndim == 0 else driver.in_tiles
-    in_one_call = cpu and automatic and ndim > 0 and not thresholds.NEW_CPU_COMPILER
+    may_deadlock = cpu and automatic and ndim > 0 and not thresholds.NEW_CPU_COMPILER
 
     def run(*operands: Array) -> Sequence[Array]:
-        with numpy_semantics(), blas.may_deadlock(in_one_call):
+        with numpy_semantics(), blas.may_deadlock(may_deadlock):
             return drive(program, operands, ndim, results, cpu)
 
     def run_on_shards(*operands: Array) -> Sequence[Array]:

@@ -40,10 +40,8 @@ _DISAGREEMENT = 16
 
 def _in_range(p: Problem) -> Problem:
     """The same problem, with room for the sizes of A and of its inverse to change by 1/eps²."""
-    info, size = (
-        jnp.finfo(p.a.dtype),
-        largest(column_sizes(lax.stop_gradient(p).without_unused_rows().a)),
-    )
+    info = jnp.finfo(p.a.dtype)
+    size = largest(column_sizes(lax.stop_gradient(p).without_unused_rows().a))
     e = exponent(size if p.ridge is None else jnp.fmax(size, jnp.sqrt(lax.stop_gradient(p.ridge))))
     limit = info.maxexp - 2 * info.nmant
     shift = jnp.clip(e, -limit, limit) - e

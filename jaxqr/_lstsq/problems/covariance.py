@@ -120,11 +120,7 @@ def _turn(
 
 @jax.custom_jvp
 def _tied(
-    p: Problem,
-    z: Array,
-    b: Array,
-    rank: Array | None,
-    is_stiff: Array,
+    p: Problem, z: Array, b: Array, rank: Array | None, is_stiff: Array
 ) -> tuple[Array, Array]:
     """Z and B as differentiable functions of the problem, for higher derivatives."""
     return z, b

@@ -25,9 +25,9 @@ from jaxqr._transform.operation import Attempt, Operation
 
 
 def _with_even_rows(a: Array, b: Array) -> tuple[Problem, Array]:
-    """The same fit with rows of equal size, whose true sizes have become weights, and an e.
+    """The same fit with rows of equal size, whose true sizes have become weights.
 
-    The solution of A x = b is 2ᵉ times that of the new problem.
+    Also returns exponents e: the solution of A x = b is 2ᵉ times that of the new problem.
     """
     sizes = column_sizes(transpose(a))
     top, sides = exponent(largest(sizes)), exponent(column_sizes(b))

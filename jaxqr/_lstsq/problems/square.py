@@ -44,8 +44,11 @@ def fast(a: Array, b: Array) -> Attempt:
         slope = p.correlate(p.residual(found.x))
         return found._replace(x=found.x + found.inverse.solve_gram(slope))
 
-    # That test is far stricter than the one for full rank, and needs no more than the probes.
-    found = choice.first_fit(Problem(a, b), None, corrected, lambda *c: keeps_half_the_digits(c[2]))
+    def test(p: Problem, rcond: Array | None, found: Candidate) -> Array:
+        """This is far stricter than the test for full rank, and needs only the probes."""
+        return keeps_half_the_digits(found)
+
+    found = choice.first_fit(Problem(a, b), None, corrected, test)
     return [found.x], found.rank >= 0
 
 
