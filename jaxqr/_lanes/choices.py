@@ -12,7 +12,7 @@ from jaxqr._target import thresholds
 Tree = TypeVar("Tree")
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two results lane by lane."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.scaling import ldexp, scaled
+from jaxqr._lanes.scaling import scaled
 from jaxqr._lstsq.methods.solution import Method
 from jaxqr._lstsq.plain import widened
 from jaxqr._lstsq.problem import Problem
@@ -52,10 +52,7 @@ def fit(given: Problem, rcond: Array | None, method: Method, scale_a: bool = Tru
     p = units.problem(given)
     found = method(widened(p) if p.is_wide else p, rcond)
     x, z = found.x[-n:], found.z[-n:]
-    if found.misfit is None:
-        residuals = given.misfit(scaled(p.residual(x), units.b))
-    else:
-        residuals = ldexp(found.misfit, 2 * units.root_misfit)
+    residuals = given.misfit(scaled(p.residual(x), units.b))
     x, residuals = nan_unless(units.valid_b, (units.times_x(x), residuals))
     rank = jnp.where(units.valid, found.rank, -1)
     route = jnp.where(found.inexact, INEXACT, jnp.full_like(rank, SCALED if scale_a else UNSCALED))
@@ -65,10 +62,14 @@ def fit(given: Problem, rcond: Array | None, method: Method, scale_a: bool = Tru
     return Fit(x, residuals, rank, z, jnp.where(is_cut, EXPANDED, route), found.basis[-n:])
 
 
-def restored(given: Problem, found: Fit, scale_a: bool) -> tuple[Units, Problem, Array, Array]:
+def restored(
+    given: Problem, found: Fit, scale_a: bool = True, scale_b: bool = True
+) -> tuple[Units, Problem, Array, Array]:
     """Scale a solved problem again: return the units, and the problem, x and Z in those units."""
     given = given._replace(a=after(found.rank, given.a)) if scale_a else given
     units, z = Units.of(given, scale_a), found.z
+    if not scale_b:
+        units = units._replace(b=jnp.zeros_like(units.b))
     if units.a is not None:
         z = scaled(z, jnp.where(found.route >= SCALED, 0, units.a)[:, None])
     return units, units.for_derivative(given), units.times_x(found.x, -1), z

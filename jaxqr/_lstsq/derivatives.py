@@ -1,7 +1,7 @@
 """The derivative of a least-squares solution: one rule for all methods, shapes and ranks.
 
 Differentiate Aᴴ W r = λ x, with r = b − A x, and the condition x = Aᴴ y that makes x shortest. At
-constant rank that gives the formula of Golub and Pereyra (SIAM J. Numer. Anal. 10, 1973):
+constant rank, dx is the `correction` for the changes in those three equations:
 
     dx = A⁺ (db − E x) + G⁺ (Eᴴ W r + Aᴴ dW r − dλ x) + (I − A⁺A) Eᴴ y
 
@@ -25,11 +25,12 @@ from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import ldexp, real_inner, squared
 from jaxqr._lanes.sums import total
 from jaxqr._lstsq.boundary import EXPANDED, SCALED, Fit, restored
-from jaxqr._lstsq.factor import Factor, ThinFactor, kept_factor, thin_factor
+from jaxqr._lstsq.factor import Factor, correction, differentiable, kept_factor, root_factor
 from jaxqr._lstsq.methods import pivoted
 from jaxqr._lstsq.plain import stacked
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.units import Units
+from jaxqr._target.thresholds import tries_gram_matrix
 from jaxqr._transform.rules import Rule
 
 Expansion = Callable[[Problem, Fit, int], tuple[Array, Array]]
@@ -55,9 +56,7 @@ def _jvp(point: _Point, tangents: Any) -> tuple[Array, Array]:
         g += inner(p.a, d.weigh(r))
         d_sum += real_inner(r, d.weigh(r))
     g, d_sum = p.shards.sum(g), p.shards.sum(d_sum)
-    dx = factor.solve(f) + factor.gram(g)
-    if factor.has_null_space:
-        dx += factor.null(p.shards.sum(inner(d.a, factor.dual(x))))
+    dx = correction(factor, f, g, lambda: p.shards.sum(inner(d.a, factor.dual(x))))
     if d.ridge is not None:
         dx -= d.ridge * factor.shrinkage(x, r)
         d_sum -= 2 * real_inner(p.penalty(x), dx)
@@ -76,8 +75,9 @@ def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
     g_bar = factor.gram(x_bar)
     b_bar = factor.solve_adjoint(x_bar, g_bar) + 2 * sum_bar * p.weigh(r)
     terms = [(-b_bar, x), (p.weigh(r), g_bar)]
-    if factor.has_null_space:
-        terms.append((factor.dual(x), factor.null(x_bar)))
+    if factor.deficient is not None:
+        nothing = jnp.zeros_like(r), jnp.zeros_like(x)
+        terms.append(factor.if_deficient(lambda: (factor.dual(x), factor.null(x_bar)), nothing))
     a_bar = outer(*(jnp.concatenate(side, axis=1) for side in zip(*terms, strict=True)))
     weights_bar = ridge_bar = None
     if p.weights is not None:
@@ -89,34 +89,14 @@ def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
     return units.scale(p_bar.zero_where(p.missing))._replace(missing=None)
 
 
-@jax.custom_jvp
-def _tied(factor: ThinFactor) -> Array:
-    """Return Z, with a tangent that gives Z Zᴴ the derivative of G⁺."""
-    return factor.z
-
-
-@_tied.defjvp
-def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    z = _tied(*primals)
-    factor = primals[0]._replace(z=z, inexact=None)
-
-    def d_normal(x: Array) -> Array:
-        return jax.jvp(lambda p: p.normal(x), (factor.problem,), (tangents[0].problem,))[1]
-
-    dz = -factor.gram(d_normal(z)) / 2
-    if factor.has_null_space:
-        dz += factor.null(d_normal(factor.gram(factor.problem.metric(z))))
-    return z, dz
-
-
 def _smooth_factor(p: Problem, z: Array, found: Fit, any_rank: bool) -> Factor:
     """As `kept_factor`, but a differentiable function of the problem, for higher derivatives."""
     if p.is_wide and p.ridge is not None:
         fixed = lax.stop_gradient(p._replace(b=p.b[:, :0], missing=None))
         _, z, rank, *_ = pivoted.solve(Problem(stacked(fixed), pad(fixed.b, 0, len(z))), None)
         found = found._replace(rank=rank)
-    factor = thin_factor(p, z, found, any_rank or p.is_wide)
-    return factor._replace(z=_tied(factor))
+    factor = root_factor(p, z, found, any_rank or p.is_wide)
+    return differentiable(factor._replace(image=lax.stop_gradient(matmul(p.a, z))))
 
 
 def _formula(any_rank: bool, scale_a: bool, order: int = 1) -> Rule:
@@ -124,7 +104,9 @@ def _formula(any_rank: bool, scale_a: bool, order: int = 1) -> Rule:
 
     def evaluate(mode: Callable[..., Any], args: Any, results: Any, linear: Any) -> Any:
         found = Fit(*results)
-        units, p, x, z = restored(args[0], found, scale_a or order > 1)
+        scaled = scale_a or order > 1
+        # Pulling back through A as it is, a scaled b would only narrow the range of the cotangent.
+        units, p, x, z = restored(args[0], found, scaled, scale_b=scaled or mode is _jvp)
         factor = (kept_factor if order == 1 else _smooth_factor)(p, z, found, any_rank)
         return mode(_Point(units, factor, x, factor.residual(x)), linear)
 
@@ -132,14 +114,12 @@ def _formula(any_rank: bool, scale_a: bool, order: int = 1) -> Rule:
 
 
 def _at_full_rank(scale_a: bool, args: Any, results: Sequence[Array]) -> tuple[Rule, Array] | None:
-    """The formula for full rank, and the members that it serves."""
-    found = Fit(*results)
-    if not scale_a:
-        return _formula(any_rank=False, scale_a=False), found.route < SCALED
-    if args[0].is_wide or found.z.ndim == 2:  # outside lanes, the general formula is as fast
+    """The formula for full rank and the members that it serves, if it is faster for this shape."""
+    p, found = args[0], Fit(*results)
+    if p.is_wide or (p.a.ndim == 2 and not tries_gram_matrix(*p.a.shape)):
         return None
     regular = (found.rank == len(found.z)) & (found.route != EXPANDED)
-    return _formula(any_rank=False, scale_a=True), regular
+    return _formula(any_rank=False, scale_a=scale_a), regular if scale_a else found.route < SCALED
 
 
 def _with_expansion(usual: Rule, expansion: Expansion, order: int) -> Rule:

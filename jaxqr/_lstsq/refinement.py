@@ -13,7 +13,7 @@ from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, magnitude, scaled
 from jaxqr._lanes.sums import largest
 from jaxqr._lstsq.boundary import EXPANDED, Fit, restored
-from jaxqr._lstsq.factor import Factor, kept_factor
+from jaxqr._lstsq.factor import Factor, correction, kept_factor
 from jaxqr._lstsq.methods import stiff
 from jaxqr._lstsq.problem import Problem
 
@@ -23,8 +23,8 @@ _MAX_STEPS = 12
 _PATIENCE = 2
 
 
-def _correction(factor: Factor, x: Array, r: Array) -> tuple[Array, Array]:
-    """Solve for the defects f, g and h in r + A x = b, Aᴴ W r = ridge·L² x and Aᴴ y = L² x."""
+def _step(factor: Factor, x: Array, r: Array) -> tuple[Array, Array]:
+    """The changes of x and r, from defects that are found in doubled precision."""
     p = factor.problem
     f = doubled.add(doubled.two_sum(p.b, -r), doubled.inner(adjoint(p.a), -x)).rounded()
 
@@ -35,10 +35,11 @@ def _correction(factor: Factor, x: Array, r: Array) -> tuple[Array, Array]:
     if p.ridge is not None:
         g = doubled.add(g, doubled.product(p.ridge, -p.metric(x)))
 
-    dx = factor.solve(f) + factor.gram(g.rounded() + inner(p.a, weighted.low))
-    if factor.has_null_space:
-        h = doubled.inner(p.a, factor.dual(x))
-        dx += factor.null((h.high - p.metric(x)) + h.low)
+    def h() -> Array:
+        high, low = doubled.inner(p.a, factor.dual(x))
+        return (high - p.metric(x)) + low
+
+    dx = correction(factor, f, g.rounded() + inner(p.a, weighted.low), h)
     return dx, f - matmul(p.a, dx)
 
 
@@ -60,7 +61,7 @@ def _refine(factor: Factor, x: Array) -> tuple[Array, Array]:
 
     def step(state: _State) -> _State:
         x, r = state.current
-        dx, dr = _correction(factor, x, r)
+        dx, dr = _step(factor, x, r)
         error, size = (largest(magnitude(v), core=2) for v in (dx, x))
         better = (state.patience > 0) & ((2 * error < state.best_error) | (error <= eps(x) * size))
         settled = (x + dx == x).all(0) | ~jnp.isfinite(error)
@@ -81,7 +82,7 @@ def _refine(factor: Factor, x: Array) -> tuple[Array, Array]:
 
 def refined(given: Problem, found: Fit, any_rank: bool, may_be_stiff: bool = False) -> Fit:
     """The fit with x and the residuals improved."""
-    units, p, x, z = restored(given, found, scale_a=True)
+    units, p, x, z = restored(given, found)
     x, r = _refine(kept_factor(p, z, found, any_rank), x)
     residuals = nan_unless(~jnp.isnan(x[0]), given.misfit(scaled(r, units.b)))
     results = units.times_x(x), residuals

@@ -16,7 +16,7 @@ from jaxqr._lstsq.methods import choice, stiff, truncation
 from jaxqr._lstsq.methods.stiffness import is_stiff, is_uneven
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.refinement import refined
-from jaxqr._target.thresholds import FEW_PASSES, USUAL, tries_gram_matrix
+from jaxqr._target.thresholds import FEW_PASSES, USUAL
 from jaxqr._transform.operation import Attempt, Operation
 
 _TRUNCATED = {
@@ -90,8 +90,7 @@ def lstsq(
     """x, the sums of squared residuals and the rank, for one problem with columns b."""
     p, rcond = Problem.of(a, b, weights, ridge, shards), lax.stop_gradient(rcond)
     starts_fast = method in ("auto", "fast")
-    # If A has many rows, a scaled copy of it would cost as much as the rest of the derivative.
-    scale_a = not (starts_fast and tries_gram_matrix(*a.shape))
+    scale_a = not starts_fast or p.is_wide or choice.scales_first(*a.shape)
     rule = lstsq_rule(method not in choice.FULL_RANK_ONLY, scale_a, _expansion(p, rcond, method))
     tiling = FEW_PASSES if starts_fast else USUAL
     solve = Operation(general, _outline, rule, _first, columns=((1,), (0, 1)), tiling=tiling)

@@ -19,8 +19,8 @@ from jax import Array, lax
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, tril
 from jaxqr._lanes.products import inner, matmul, outer
-from jaxqr._lanes.rounding import uncertainty
-from jaxqr._lanes.scaling import column_sizes, eps, exponent, scaled, squared, squared_lengths
+from jaxqr._lanes.rounding import uncertainty_near_one
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, magnitude, norm, scaled
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import some
 from jaxqr._lanes.triangular import solve_triangular
@@ -31,36 +31,36 @@ from jaxqr._transform.rules import Rule
 
 
 class Triangle(NamedTuple):
-    """R, the exponents of its columns, and which of the leading ones are surely independent."""
+    """R, and which of its leading columns are independent of those before them."""
 
-    unscaled: Array
-    e: Array
+    r: Array
     independent: Array
-
-    @property
-    def r(self) -> Array:
-        return scaled(self.unscaled, -self.e)
 
     @classmethod
     def of(cls, r: Array) -> "Triangle":
+        """Judging by R alone, which takes any small pivot for a dependent column."""
         k, r = min(r.shape[:2]), stored(r)
-        e = stored(exponent(column_sizes(lax.stop_gradient(r))))
-        unit, noise = scaled(r, -e), 4 * max(k, 2) * eps(r)
-        dependent = squared(diagonal(unit)) <= noise**2 * squared_lengths(unit[:, :k])
-        return cls(r, e, stored(~dependent))
+        fixed, noise = lax.stop_gradient(r[:, :k]), 4 * max(k, 2) * eps(r)
+        return cls(r, stored(~(magnitude(diagonal(fixed)) <= noise * norm(fixed, core=2))))
 
     def checked(self, a: Array, q: Array, shards: Shards) -> "Triangle":
         """With the small pivots accepted that are more than rounding error, as in a graded A."""
-        k, fixed = len(self.independent), lax.stop_gradient(self)
+        k = len(self.independent)
 
         def resolved() -> Array:
-            pivots = abs(diagonal(fixed.r))
-            z = eye(k, k, q) - fixed.solve(fixed.r[:, :k])  # A zⱼ = Rⱼⱼ qⱼ
-            noise = uncertainty(after(z, scaled(a[:, :k], -self.e[:k])), q, z, q * pivots, shards)
+            unit, e = Triangle(lax.stop_gradient(self.r[:, :k]), self.independent).scaled()
+            pivots = diagonal(unit.r).real
+            z = eye(k, k, q) - unit.solve(unit.r)  # A zⱼ = Rⱼⱼ qⱼ
+            noise = uncertainty_near_one(after(z, scaled(a[:, :k], -e)), q, z, q * pivots, shards)
             return self.independent | (pivots > 2 * noise)
 
-        doubtful = some(~self.independent & (diagonal(fixed.unscaled) != 0))
+        doubtful = some(~self.independent & (diagonal(self.r) != 0))
         return self._replace(independent=repair(doubtful, resolved, self.independent))
+
+    def scaled(self) -> tuple["Triangle", Array]:
+        """With each column divided by a power of two near its size, and those exponents."""
+        e = stored(exponent(column_sizes(self.r)))
+        return self._replace(r=scaled(self.r, -e)), e
 
     def solve(self, b: Array) -> Array:
         """R₁⁻¹ B on the independent columns of R, and zero on the others."""
@@ -68,8 +68,16 @@ class Triangle(NamedTuple):
         return jnp.where(self.independent[:, None], solve_triangular(regular, b), 0)
 
     def inverse(self) -> Array:
+        """R₁⁻¹ in the same sense. It may overflow unless R is `scaled`."""
         k = len(self.independent)
-        return self.solve(eye(k, k, self.unscaled))
+        return self.solve(eye(k, k, self.r))
+
+    def over_adjoint(self, b: Array) -> Array:
+        """B R₁⁻ᴴ. For many rows, a product with the inverse is faster than substitution."""
+        if thresholds.is_small(*b.shape[:2]) or len(b) == b.shape[1]:
+            return adjoint(self.solve(adjoint(b)))
+        unit, e = self._replace(r=after(b, self.r)).scaled()
+        return scaled(outer(b, unit.inverse()), -e[: b.shape[1]])
 
     def restrict(self, x: Array) -> Array:
         """``x`` without the entries that a tangent of R cannot have."""
@@ -88,13 +96,13 @@ def skew_from_lower(c: Array) -> Array:
 
 
 def qr_jvp(a: Array, q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array, Array]:
-    triangle, k = Triangle.of(r).checked(a, q, shards), len(r)
+    (triangle, e), k = Triangle.of(r).checked(a, q, shards).scaled(), len(r)
     inverse = triangle.inverse()
-    da = scaled(da, -triangle.e)
+    da = scaled(da, -e)
     projected = shards.sum(inner(q, da))
     c = matmul(projected[:, :k], inverse)
     omega = skew_from_lower(c)
-    dr = scaled(triangle.restrict(projected - matmul(omega, triangle.r)), triangle.e)
+    dr = scaled(triangle.restrict(projected - matmul(omega, triangle.r)), e)
     return matmul(da[:, :k], inverse) - matmul(q, c - omega), dr
 
 
@@ -115,12 +123,12 @@ def qr_vjp(
     triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
     if q_bar is None:
-        turned = adjoint(triangle.solve(adjoint(_skew_adjoint(-outer(r_bar, r)))))
-        return matmul(q, stored(r_bar + scaled(pad(turned, 0, n - k, 1), -triangle.e)))
+        turned = triangle.over_adjoint(_skew_adjoint(-outer(r_bar, r)))
+        return matmul(q, stored(r_bar + pad(turned, 0, n - k, 1)))
     overlap = shards.sum(inner(q, after(r_bar, q_bar)))
     b_bar = q_bar + matmul(q, _skew_adjoint(overlap - outer(r_bar, r)) - overlap)
-    through_b = pad(outer(b_bar, triangle.solve(after(b_bar, eye(k, k, r)))), 0, n - k, 1)
-    return matmul(q, after(through_b, r_bar)) + scaled(through_b, -triangle.e)
+    through_b = pad(triangle.over_adjoint(b_bar), 0, n - k, 1)
+    return matmul(q, after(through_b, r_bar)) + through_b
 
 
 def _jvp(args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array, Array]:

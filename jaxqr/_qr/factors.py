@@ -7,6 +7,7 @@ from jax import Array
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import diagonal, triu, with_diagonal
 from jaxqr._lanes.scaling import at_safe_scale, phase, scaled
+from jaxqr._target.fusion import stored_unless_tiny
 
 Algorithm = Callable[[Array], tuple[Array, Array]]
 
@@ -15,7 +16,8 @@ def factorize(algorithm: Algorithm, a: Array) -> tuple[Array, Array]:
     """Run ``algorithm`` at a safe scale. Scaling the columns of A scales those of R and keeps Q."""
     a, e, finite = at_safe_scale(a)
     q, r = algorithm(a)
-    return nan_unless(finite, (q, scaled(r, e)))
+    q, r = nan_unless(finite, (q, scaled(r, e)))
+    return q, stored_unless_tiny(r)
 
 
 def positive_rows(r: Array) -> Array:

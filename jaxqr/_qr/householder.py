@@ -96,7 +96,7 @@ def _explicit(hs: Reflector, r: Array, stages: int, ts: Array | None = None) -> 
 def with_q(reduce: Callable[[Array], tuple[Any, ...]], a: Array, stages: int) -> tuple[Any, ...]:
     """The reduced Q and R, and whatever else a triangularization of A returns."""
     m, n = a.shape[:2]
-    if not thresholds.carries_identity(m, n):
+    if not thresholds.carries_identity(m, n, a.ndim > 2):
         hs, r, *rest = reduce(a)
         return *_explicit(hs, r, stages), *rest
     hs, rows, *rest = reduce(beside(a, eye(m, m, a)))  # Qᴴ [A I] = [R Qᴴ]
@@ -106,7 +106,7 @@ def with_q(reduce: Callable[[Array], tuple[Any, ...]], a: Array, stages: int) ->
 
 def householder(a: Array) -> tuple[Array, Array]:
     count = min(a.shape[:2])
-    if thresholds.carries_identity(*a.shape[:2]):
+    if thresholds.carries_identity(*a.shape[:2], a.ndim > 2):
         return with_q(lambda b: triangularize(b, count), a, 1)
     hs, r, ts = _triangularize(a, count, staged=True)
     return _explicit(hs, r, _stages(count, a), ts)

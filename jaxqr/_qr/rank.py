@@ -26,7 +26,7 @@ from jaxqr._target import thresholds
 
 # The last of k pivots is at most 2ᵏ⁻² times the least distance of a column from the others' span.
 # Up to this k, that factor is inside the margin that `noise_level` leaves above rounding.
-_HONEST_PIVOTS = 4
+HONEST_PIVOTS = 4
 
 # More columns than this are allowed the rounding errors of a factorization in panels.
 _FEW_COLUMNS = 32
@@ -168,7 +168,7 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
         return jnp.zeros((*shape, *lanes), dtype)
 
     everyone = zeros(n).real + 1
-    if k <= _HONEST_PIVOTS:
+    if k <= HONEST_PIVOTS:
         return factor(everyone)
     hs = Reflector(zeros(k, m), zeros(k), zeros(k).real)
     blank = Revealed(hs, zeros(n, dtype="int32"), zeros(dtype="int32"), zeros(k, width))

@@ -234,12 +234,15 @@ def delays_changes(m: int, n: int) -> bool:
     return is_large(max(m, n), min(m, n)) and not is_tall(max(m, n), min(m, n))
 
 
-def carries_identity(m: int, n: int) -> bool:
+def carries_identity(m: int, n: int, in_lanes: bool) -> bool:
     """Whether to form Q by factoring [A I], whose right half then becomes Qᴴ.
 
-    For a small and nearly square A, that is cheaper than a second loop over the reflectors.
+    For a small and nearly square A, that is cheaper than a second loop over the reflectors. For
+    a lone matrix the arithmetic matters less than the number of operations, so it pays for longer.
     """
-    return m <= min(2 * n, WRITTEN_OUT_ALONE)
+    if in_lanes:
+        return m <= min(2 * n, WRITTEN_OUT_ALONE)
+    return m <= min(4 * n, 2 * WRITTEN_OUT_ALONE)
 
 
 def householder_stages(columns: int, in_lanes: bool) -> int:

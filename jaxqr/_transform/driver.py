@@ -8,7 +8,7 @@ loop over tiles holds none of its code.
 import functools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.export import is_symbolic_dim
 
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.indexing import put, steps, take, window
+from jaxqr._lanes.indexing import pad, put, steps, take, window
 from jaxqr._target import thresholds
 from jaxqr._target.thresholds import Tiling
 from jaxqr._transform.layouts import Arrays, Kernel, batch_shape, in_lanes, mapped
@@ -108,41 +108,31 @@ def _over_tiles(kernel: Kernel, flat: Sequence[_Operand], count: Any, width: int
     return lax.fori_loop(first, jnp.asarray(-(-count // width), jnp.int32), step, blank)
 
 
-def _untrusted(trusted: Array, cpu: bool) -> tuple[Array, Array]:
-    """A queue that begins with the indices of the members left to serve, and their number."""
-    if not cpu:
-        return jnp.argsort(trusted).astype(jnp.int32), (~trusted).sum(dtype=jnp.int32)
+def _serve_in_turn(run: Kernel, flat: Sequence[_Operand], done: Arrays, trusted: Array) -> Arrays:
+    """The CPU's way to replace the results that are not trusted: one member at a time."""
+    count = jnp.asarray(trusted.size, jnp.int32)
 
-    # On the CPU this loop is ten times as fast as the sort.
-    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        queue, length = state
-        return put(queue, i[None], length), length + ~take(trusted, i)
+    def serve(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+        i, done = state
+        following = lax.while_loop(lambda j: (j < count) & take(trusted, j), lambda j: j + 1, i + 1)
+        return following, _write(done, run(*(x.read(i, 1) for x in flat)), i)
 
-    count, empty = jnp.asarray(trusted.size, jnp.int32), (steps(trusted.size), jnp.int32(0))
-    return repair(~trusted.all(), lambda: lax.fori_loop(empty[1], count, step, empty), empty)
+    first = lax.argmin(pad(trusted, 0, 1), 0, jnp.int32)
+    return lax.while_loop(lambda state: state[0] < count, serve, (first, done))[1]
 
 
-def _serve_rest(
-    run: Callable[[Arrays], Arrays], flat: Sequence[_Operand], done: Arrays, width: int, cpu: bool
-) -> list[Array]:
-    """Replace the results of the members that the last of ``done`` does not trust."""
-    queue, length = _untrusted(done[-1], cpu)
+def _serve_in_rounds(run: Kernel, flat: Sequence[_Operand], done: Arrays, trusted: Array) -> Arrays:
+    """An accelerator's way: it gathers many of those members for each round."""
+    count = None if is_symbolic_dim(trusted.size) else trusted.size
+    distinct, *core = max((x.values.shape for x in flat), key=lambda shape: math.prod(shape[1:]))
+    width = thresholds.round_width(count, distinct, math.prod(core))
+    queue, length = jnp.argsort(trusted).astype(jnp.int32), (~trusted).sum(dtype=jnp.int32)
 
     def serve(i: Array, done: Arrays) -> Arrays:
-        if width == 1:
-            members = take(queue, i)
-        else:  # the last one repeats
-            members = queue[jnp.minimum(i * width + steps(width), length - 1)]
-        return _write(done, run([x.read(members, width) for x in flat]), members)
+        members = queue[jnp.minimum(i * width + steps(width), length - 1)]  # the last one repeats
+        return _write(done, run(*(x.read(members, width) for x in flat)), members)
 
-    return lax.fori_loop(jnp.int32(0), -(-length // width), serve, list(done[:-1]))
-
-
-def _round_width(flat: Sequence[_Operand], count: Any) -> int:
-    distinct, *core = max((x.values.shape for x in flat), key=lambda shape: math.prod(shape[1:]))
-    return thresholds.round_width(
-        None if is_symbolic_dim(count) else count, distinct, math.prod(core)
-    )
+    return lax.fori_loop(jnp.int32(0), -(-length // width), serve, done)
 
 
 def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
@@ -177,6 +167,6 @@ def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu
     else:
         done = [y.reshape(count, *y.shape[ndim:]) for y in at_once(kernels.fast, operands, ndim)]
     if len(done) > len(results):
-        general = functools.partial(at_once, kernels.general, ndim=1)
-        done = _serve_rest(general, flat, done, 1 if cpu else _round_width(flat, count), cpu)
+        serve = _serve_in_turn if cpu else _serve_in_rounds
+        done = list(serve(lambda *xs: at_once(kernels.general, xs, 1), flat, done[:-1], done[-1]))
     return [y.reshape(batch + y.shape[1:]) for y in done]

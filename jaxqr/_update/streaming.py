@@ -113,9 +113,9 @@ def _remove(r: Array, rows: Array) -> tuple[Array]:
 
 def _remove_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Array]) -> Any:
     """Cholesky's rule: with H the tangent of RᴴR and S = R⁻¹, dR = (upper half of Sᴴ H S) R."""
-    old, new = Triangle.of(args[0]), Triangle.of(results[0])
+    old, (new, e) = Triangle.of(args[0]), Triangle.of(results[0]).scaled()
     r, rows, dr, d_rows = (
-        scaled(x, -new.e)
+        scaled(x, -e)
         for x in (old.restrict(args[0]), args[1], old.restrict(tangents[0]), tangents[1])
     )
     h = inner(r, dr) - inner(rows, d_rows)
@@ -124,7 +124,7 @@ def _remove_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Seque
     c = matmul(f, s)
     # F − C R is zero at full rank, and otherwise keeps the derivative of RᴴR exact.
     d_new = f - matmul(c - with_diagonal(triu(c), diagonal(c) / 2), new.r)
-    return (scaled(new.restrict(d_new), new.e),)
+    return (scaled(new.restrict(d_new), e),)
 
 
 _appended = Operation(

@@ -6,6 +6,7 @@ import scipy.linalg
 from hypothesis import strategies as st
 
 import jaxqr
+from jaxqr._lstsq.methods import augmented
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid, of_rank
@@ -157,9 +158,49 @@ def test_pinv_and_project(rng, shape, rank):
     assert_close(np.asarray(jaxqr.project(a * 1e-200, b * 1e200)) / 1e200, a @ expected @ b)
 
 
-def test_the_fallback_is_behind_a_real_branch_under_vmap():
-    program = jax.jit(jax.vmap(jaxqr.lstsq)).lower(np.ones((20, 4, 2)), np.ones((20, 4)))
-    assert "stablehlo.case" in program.as_text() or "stablehlo.if" in program.as_text()
+def test_only_members_that_need_the_fallback_run_it_under_vmap(rng, monkeypatch):
+    served, solve = [], augmented.solve
+
+    def counted(problem):
+        jax.debug.callback(lambda _: served.append(1), problem.a)
+        return solve(problem)
+
+    monkeypatch.setattr(augmented, "solve", counted)
+    fit, a, b = jax.jit(jax.vmap(jaxqr.lstsq)), dense(rng, (23, 11, 2)), dense(rng, (23, 11))
+    for singular in (0, 3):
+        a[:singular] = 1
+        assert sum(fit(a, b).rank.tolist()) == 46 - singular
+        jax.effects_barrier()
+        assert len(served) == singular
+
+
+@pytest.mark.parametrize(("shape",), grid([(8, 4), (12, 8)], quick=[((8, 4),)]))
+def test_singular_matrices_with_columns_of_very_different_sizes(rng, shape):
+    """Small integers times powers of two, so that the rounded matrix has exactly the rank."""
+    cases = []
+    while len(cases) < 100:
+        rank = rng.integers(1, shape[1])
+        u, v = (np.round(8 * dense(rng, s)) for s in [(shape[0], rank), (rank, shape[1])])
+        scales = 2.0 ** rng.integers(-40, 41, shape[1])
+        if np.linalg.cond(u) * np.linalg.cond(v[:, np.argsort(-scales)[:rank]]) < 100 and v.all():
+            b = np.float32(dense(rng, shape[:1]))
+            cases.append((u @ v * scales, b, rank, exact.solve_factored(u, v * scales, b)))
+    a, b, ranks, expected = map(np.array, zip(*cases, strict=True))
+    x, _, found = map(np.asarray, jaxqr.lstsq(np.float32(a), b[..., None]))
+    assert np.array_equal(found, ranks)
+    errors = np.linalg.norm(x[..., 0] - expected, axis=1) / np.linalg.norm(expected, axis=1)
+    assert errors.max() < 1000 * eps("float32") and np.median(errors) < 10 * eps("float32")
+
+
+@pytest.mark.wide
+def test_a_dependency_that_no_pivot_shows_is_found_without_rcond(rng):
+    """Kahan's matrix again, at an order where it is singular in float32."""
+    n, c = 40, 0.45
+    a = np.sqrt(1 - c * c) ** np.arange(n)[:, None] * (np.eye(n) - c * np.triu(np.ones((n, n)), 1))
+    a, b = np.float32(a * (1 - 1e-5 * np.arange(n))), dense(rng, (n,), "float32")
+    x, _, rank = jaxqr.lstsq(a, b)
+    assert rank == n - 1
+    assert_close(x, scipy.linalg.lstsq(np.float64(a), b, 1e-6)[0], 1e-3)
 
 
 @pytest.mark.parametrize(("shape",), grid([(60, 2), (500, 3), (1000, 50)], quick=[((500, 3),)]))

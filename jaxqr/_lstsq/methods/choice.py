@@ -7,9 +7,17 @@ general one then takes the others. "fast" is the first alone, and any other meth
 from jax import Array
 
 from jaxqr._lstsq.boundary import Fit, fit
-from jaxqr._lstsq.methods import gram_schmidt, householder, normal, pivoted, seminormal, svd
+from jaxqr._lstsq.methods import (
+    augmented,
+    gram_schmidt,
+    householder,
+    normal,
+    pivoted,
+    seminormal,
+    svd,
+)
 from jaxqr._lstsq.methods.full_rank import FullRank, Test, checked, is_certain, is_regular
-from jaxqr._lstsq.methods.solution import Method
+from jaxqr._lstsq.methods.solution import Method, Solution
 from jaxqr._lstsq.methods.stiffness import is_stiff
 from jaxqr._lstsq.problem import Problem
 from jaxqr._target import thresholds
@@ -32,10 +40,16 @@ def scales_first(m: int, n: int) -> bool:
     return fastest(m, n) is householder.solve
 
 
+def _any_rank(p: Problem, rcond: Array | None) -> Solution:
+    """Pivoting, in the form with least to compile unless that would be slow."""
+    few = not p.is_wide and p.a.shape[1] <= thresholds.LARGE_SIDE
+    return augmented.solve(p) if few else pivoted.solve(p, None)
+
+
 def general(name: str, rcond: Array | None) -> Method:
     """The method of this name. For "auto", an explicit cutoff is on the singular values."""
     methods: dict[str, Method] = {
-        "auto": pivoted.solve if rcond is None else svd.solve,
+        "auto": _any_rank if rcond is None else svd.solve,
         "qr": checked(householder.solve, is_regular),
         "pivoted": pivoted.solve,
         "svd": svd.solve,

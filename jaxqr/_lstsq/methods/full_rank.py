@@ -23,7 +23,7 @@ from jaxqr._target.fusion import stored
 _HARMLESS_FACTOR = 32
 
 
-class Factors(NamedTuple):
+class Reduction(NamedTuple):
     """A = V T, where T is upper triangular and V has orthogonal columns.
 
     Attributes:
@@ -45,23 +45,16 @@ class Candidate(NamedTuple):
     """A solution that is right if A has full rank, and what is needed to judge that.
 
     ``inverse`` is R⁻¹ for A = Q R, or if A is wide for its adjoint. ``lengths`` and ``resolution``
-    are as in `Factors`, and a method refuses a member by making its lengths NaN.
+    are as in `Reduction`, and a method refuses a member by making its lengths NaN.
     """
 
-    x: Array
-    z: Array
+    solution: Solution
     inverse: Probed
     lengths: Array
     resolution: float
-    inexact: Array | bool = False
-    misfit: Array | None = None
 
     def is_independent(self, inverse: Array) -> Array:
         return independence(self.lengths[:, None] * inverse) > self.resolution
-
-    def accepted(self, where: Array) -> Solution:
-        rank = jnp.where(where, len(self.lengths), -1).astype(jnp.int32)
-        return Solution(self.x, self.z, rank, self.inexact, self.misfit)
 
 
 # A method for full rank. It takes no rcond, since it cuts nothing.
@@ -69,7 +62,7 @@ FullRank = Callable[[Problem], Candidate]
 Test = Callable[[Problem, Array | None, Candidate], Array]
 
 
-def solve(factor: Callable[[Problem, bool], Factors], p: Problem) -> Candidate:
+def solve(factor: Callable[[Problem, bool], Reduction], p: Problem) -> Candidate:
     """x = T⁻¹ V⁺ b. For a wide A = Tᴴ Vᴴ, it is the shortest x with Vᴴ x = T⁻ᴴ b."""
     size, k = p.full_rank, p.b.shape[1]
     tall = Problem(adjoint(p.a), zeros(p.a.shape[1], 0, p.a)) if p.is_wide else p
@@ -79,12 +72,13 @@ def solve(factor: Callable[[Problem, bool], Factors], p: Problem) -> Candidate:
     if p.is_wide:
         solved = solve_triangular(adjoint(t), beside_identity(p.b), lower=True, unit=unit)
         x, z = map(lift, jnp.split(solved, [k], axis=1))
-        return Candidate(x, z, Probed(adjoint(solved[:, k:] * over_norms)), lengths, resolution)
+        inverse = Probed(adjoint(solved[:, k:] * over_norms))
+        return Candidate(Solution(x, z, jnp.int32(size)), inverse, lengths, resolution)
     sides = jnp.concatenate([rows[:, size:], probes(t) * over_norms], axis=1)
     x, sample = jnp.split(solve_triangular(t, sides, unit=unit), [k], axis=1)
     inverse = Probed.of(t, sample)
     # A large R⁻¹ costs nothing here, unless a derivative or refinement goes on to read it.
-    return Candidate(x, inverse.whole(), inverse, lengths, resolution)
+    return Candidate(Solution(x, inverse.whole(), jnp.int32(size)), inverse, lengths, resolution)
 
 
 def _wide_condition(p: Problem, inverse: Array, rcond: Array | None) -> tuple[Array, RankTest]:
@@ -135,6 +129,7 @@ def checked(attempt: FullRank, test: Test) -> Method:
 
     def method(p: Problem, rcond: Array | None) -> Solution:
         found = attempt(p)
-        return found.accepted(test(p, rcond, found))
+        rank = jnp.where(test(p, rcond, found), found.solution.rank, -1)
+        return found.solution._replace(rank=rank)
 
     return method

@@ -27,7 +27,7 @@ from jaxqr._lanes.products import outer, rank_one, vecmat
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lstsq.methods import full_rank
-from jaxqr._lstsq.methods.full_rank import Factors
+from jaxqr._lstsq.methods.full_rank import Reduction
 from jaxqr._lstsq.methods.solution import noise
 from jaxqr._lstsq.plain import stacked
 from jaxqr._lstsq.problem import Problem
@@ -69,14 +69,14 @@ def _lift(basis: Array, squares: Array, y: Array) -> Array:
     return lax.scan(step, start, (basis, squares, y), reverse=True)[0]
 
 
-def _factor(p: Problem, keep_q: bool) -> Factors:
+def _factor(p: Problem, keep_q: bool) -> Reduction:
     system, n = stacked(p, keep_q), p.a.shape[1]
     basis, u, squares = _orthogonalize(system, n)
     lengths = total(squares[:, None] * with_diagonal(squared(triu(u[:, :n])), 1), core=2)
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
     resolution = 4 * noise(p) + len(system) / 8 * eps(u)
-    return Factors(u, lengths, resolution, functools.partial(_lift, basis, squares), squares)
+    return Reduction(u, lengths, resolution, functools.partial(_lift, basis, squares), squares)
 
 
 solve = functools.partial(full_rank.solve, _factor)

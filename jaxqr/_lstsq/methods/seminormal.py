@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import branch, nan_unless, repair, repeat
+from jaxqr._lanes.choices import branch, nan_unless, repeat
 from jaxqr._lanes.indexing import diagonal, eye, zeros
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import eps, real_inner, squared_lengths
+from jaxqr._lanes.scaling import eps, squared_lengths
 from jaxqr._lanes.sums import some
 from jaxqr._lstsq.methods.full_rank import Candidate
-from jaxqr._lstsq.methods.solution import noise
+from jaxqr._lstsq.methods.solution import Solution, noise
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.cholesky_qr import ACCURATE, MAX_STEPS, GramFactor
 from jaxqr._qr.rank import Probed, independence
@@ -33,6 +33,11 @@ class _Preconditioner(NamedTuple):
     lengths: Array  # the norms of the columns of A
     condition: Array  # the condition number of A with its columns at unit length
     amplification: Array  # `GramFactor.amplification` in the step that gave Z
+
+    @property
+    def inexact(self) -> Array:
+        """Whether Z Zᴴ Aᴴ b is less accurate than Householder QR would make it."""
+        return jnp.maximum(self.amplification, self.condition) >= ACCURATE
 
     @property
     def excess(self) -> Array:
@@ -65,7 +70,8 @@ def _precondition(p: Problem, is_rough: Callable[[_Preconditioner], Array]) -> _
 
 
 def _candidate(p: Problem, x: Array, found: _Preconditioner, usable: Array) -> Candidate:
-    return Candidate(x, found.z, Probed(found.z), nan_unless(usable, found.lengths), _resolution(p))
+    solution = Solution(x, found.z, jnp.int32(len(x)), found.inexact)
+    return Candidate(solution, Probed(found.z), nan_unless(usable, found.lengths), _resolution(p))
 
 
 def invert(p: Problem) -> Candidate:
@@ -80,7 +86,7 @@ def solve(p: Problem) -> Candidate:
     usable, u = (found.excess < 1) & (condition * _resolution(p) < 1), eps(z)
     rate = 16 * u * (amplification + condition)  # at which the error shrinks
 
-    def correct(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, r = state[0], p.residual(state[0])
         # Rounding in Aᴴ r reaches x magnified by κ², and in (A Z)ᴴ r only by κ.
         slope = branch(
@@ -89,18 +95,13 @@ def solve(p: Problem) -> Candidate:
             lambda: inner(z, p.correlate(r)),
         )
         y = slope if p.ridge is None else slope - inner(z, p.penalty(x))
-        dx = matmul(z, y)
-        gain = real_inner(y, slope) + real_inner(dx, p.penalty(x + dx))
-        misfit = jnp.maximum(p.misfit(r) - gain, 0)
+        x += matmul(z, y)
         # ‖A dx‖, beside what rounding A alone would do to A x.
-        moved, size = (jnp.sqrt(squared_lengths(v)) for v in (y, lengths[:, None] * (x + dx)))
-        rounding = u * (size + condition * jnp.sqrt(misfit))
-        return x + dx, misfit, jnp.maximum(rate, u**0.5) * moved > rounding
+        moved, size = (jnp.sqrt(squared_lengths(v)) for v in (y, lengths[:, None] * x))
+        rounding = u * (size + condition * jnp.sqrt(p.misfit(r)))
+        return x, jnp.maximum(rate, u**0.5) * moved > rounding
 
     x = matmul(z, inner(z, p.correlate(p.b)))
-    inexact = jnp.maximum(amplification, condition) >= ACCURATE
-    start = x, x[0].real, jnp.broadcast_to(usable & inexact, x.shape[1:])
-    x, misfit, pending = repeat(correct, start, lambda state: state[2], _MAX_CORRECTIONS)
-    misfit = repair(~inexact, lambda: p.misfit(p.residual(x)), misfit)
-    candidate = _candidate(p, x, found, usable & ~some(pending))
-    return candidate._replace(misfit=misfit, inexact=inexact)
+    start = x, jnp.broadcast_to(usable & found.inexact, x.shape[1:])
+    x, pending = repeat(correct, start, lambda state: state[1], _MAX_CORRECTIONS)
+    return _candidate(p, x, found, usable & ~some(pending))

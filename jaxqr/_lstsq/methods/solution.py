@@ -21,7 +21,6 @@ class Solution(NamedTuple):
             It is R⁻¹ for a tall A of full rank, and A⁺ for a wide one.
         rank: −1 where the method failed.
         inexact: Whether Z is less accurate than Householder QR would make it.
-        misfit: The sum of squared residuals, if the method finds it on the way.
         basis: What `truncation` needs, from a method that an rcond can make cut the rank.
     """
 
@@ -29,7 +28,6 @@ class Solution(NamedTuple):
     z: Array
     rank: Array
     inexact: Array | bool = False
-    misfit: Array | None = None
     basis: Array | None = None
 
 

@@ -19,7 +19,7 @@ from jaxqr._lanes.scaling import divide, eps, exponent, is_finite, ldexp, magnit
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.boundary import EXPANDED, Fit
-from jaxqr._lstsq.factor import WholeFactor
+from jaxqr._lstsq.factor import InverseFactor, correction
 from jaxqr._lstsq.methods import pivoted
 from jaxqr._lstsq.methods.shortest import shortest
 from jaxqr._lstsq.plain import compact
@@ -107,13 +107,14 @@ def rescued(given: Problem, found: Fit, needed: Array, least_rank: int) -> Fit:
 def expansion(given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
     """x and the residuals as functions of the problem, right to this order.
 
-    Each step solves for the defects in r = b − A x, Aᴴ W r = λ x and x = Aᴴ y, and gains an order.
+    Each step is a `correction` by the factor of the unchanged problem, and gains an order.
     """
     assert found.basis is not None
     units = _units(given).uniform()
     p = units.for_derivative(given)._replace(exponents=None)
     fixed = lax.stop_gradient(p)
-    inverse, x = WholeFactor(fixed, found.basis), units.times_x(found.x, -1)
+    x = units.times_x(found.x, -1)
+    inverse = InverseFactor(fixed, found.basis, deficient=found.rank < len(x))
 
     # On a heavy row the residual is rounding error, but the force W r must balance the others.
     roots = fixed.whiten(jnp.ones_like(p.b[:, :1].real))
@@ -125,15 +126,17 @@ def expansion(given: Problem, found: Fit, order: int) -> tuple[Array, Array]:
             r -= divide(inner(inverse.z, fixed.correlate(r) - force), nonzero(roots))
         return r
 
+    def step(x: Array, r: Array, y: Array) -> tuple[Array, Array, Array]:
+        f, g = change(p.residual(x) - r), change(p.correlate(r) - p.penalty(x))
+        h = change(p.shards.sum(inner(p.a, y)) - x)
+        dx = correction(inverse, f, g, lambda: h)
+        dr = balanced(f - matmul(fixed.a, dx), fixed.penalty(dx) - g)
+        return x + dx, r + dr, y + inverse.dual(dx - h)
+
     r, terms = fixed.residual(x), magnitude(fixed.b) + matmul(magnitude(fixed.a), magnitude(x))
     r = balanced(jnp.where(magnitude(r) <= CANCELLED * eps(r) * terms, 0, r), fixed.penalty(x))
     y = inverse.dual(x)
     for _ in range(order):
-        f, g = change(p.residual(x) - r), change(p.correlate(r) - p.penalty(x))
-        h = change(p.shards.sum(inner(p.a, y)) - x)
-        free = jnp.where(found.rank < len(x), inverse.null(h), 0)
-        dx = inverse.solve(f) + inverse.gram(g) + free
-        r += balanced(f - matmul(fixed.a, dx), fixed.penalty(dx) - g)
-        x, y = x + dx, y + inverse.dual(dx - h)
+        x, r, y = step(x, r, y)
     r = r if p.missing is None else jnp.where(p.missing, 0, r)
     return units.times_x(x), given.misfit(scaled(r, units.b))

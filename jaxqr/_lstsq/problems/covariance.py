@@ -1,11 +1,7 @@
 """G⁺ for G = Aᴴ W A + λ I, as Z Zᴴ, where Z is what a fit keeps of its factorization.
 
-With B = A Z and E the tangent of A, this tangent of Z gives Z Zᴴ its derivative at constant rank:
-
-    dZ = −Z (Bᴴ W E Z + ½ Bᴴ dW B + ½ dλ Zᴴ Z) + (I − G⁺G) Eᴴ W B Zᴴ Z
-
-B comes from the factorization if the weights are stiff, since A Z is then rounding error on the
-heavy rows.
+Its derivative follows from `tangents_of_root`, which also reads B = A Z. If the weights are stiff,
+that product is rounding error on the heavy rows, so B then comes from the factorization.
 """
 
 import functools
@@ -18,9 +14,10 @@ from jax import Array, lax
 
 from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, zeros
-from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import divide, eps, nonzero
 from jaxqr._lstsq.boundary import fit
+from jaxqr._lstsq.factor import RootFactor, differentiable, tangents_of_root
 from jaxqr._lstsq.methods import choice, seminormal, stiff, truncation
 from jaxqr._lstsq.methods.stiffness import is_uneven
 from jaxqr._lstsq.problem import Problem
@@ -93,53 +90,23 @@ def _outline(p: Problem, rcond: Array | None, method: str) -> _Found:
     return _Found(z, jnp.int32(0), spans, z, p.a, jnp.bool(False))
 
 
-def _turn(
-    given: Problem, tangent: Problem, z: Array, b: Array, rank: Array | None
-) -> tuple[Array, Array]:
-    """dZ and dB. A ``rank`` of None is known to be full."""
-    p = given.without_missing_data()
-    d, force = tangent.zero_where(p.missing), p.weigh(b)
-    moved = matmul(d.a, z)
-    rate = inner(force, moved)
-    if d.weights is not None:
-        rate += inner(b, d.weigh(b)) / 2
-    if d.ridge is not None:
-        rate += inner(z, d.ridge * z) / 2
-
-    def outside() -> Array:
-        h = matmul(outer(inner(d.a, force), z), z)
-        for _ in range(2):  # the second pass changes only the rounding error
-            h -= matmul(z, inner(force, matmul(p.a, h)))
-        return h
-
-    dz = -matmul(z, rate)
-    if rank is not None:
-        dz += repair(rank < len(z), outside, jnp.zeros_like(z))
-    return dz, moved - matmul(b, rate)
-
-
 @jax.custom_jvp
-def _tied(
-    p: Problem, z: Array, b: Array, rank: Array | None, is_stiff: Array
-) -> tuple[Array, Array]:
-    """Z and B as differentiable functions of the problem, for higher derivatives."""
-    return z, b
+def _with_nan_slope(x: Array, where: Array) -> Array:
+    return x
 
 
-@_tied.defjvp
-def _tied_jvp(primals: Any, tangents: Any) -> Any:
-    (p, *_, rank, is_stiff), (z, b) = primals, _tied(*primals)
-    dz, db = _turn(p, tangents[0], z, b, rank)
-    if p.weights is not None:
-        heaviest, lightest = p.extreme_weights()
-        db *= jnp.where(is_stiff & (heaviest * eps(z) > _WORST_LOSS * lightest), jnp.nan, 1)
-    return (z, b), (dz, db)
+_with_nan_slope.defjvps(lambda dx, _, x, where: dx * jnp.where(where, jnp.nan, 1), None)
 
 
 def _jvp(any_rank: bool, args: Any, results: Sequence[Array], tangents: Any) -> tuple[Array]:
-    rank, (z, b, is_stiff) = results[1] if any_rank else None, results[-3:]
-    z, b = _tied(args[0], z, b, rank, is_stiff)
-    return (2 * hermitian_part(outer(_turn(args[0], tangents[0], z, b, rank)[0], z)),)
+    p, rank, (z, b, is_stiff) = args[0].without_missing_data(), results[1], results[-3:]
+    factor = differentiable(RootFactor(p, z, rank < len(z) if any_rank else None, image=b))
+    if p.weights is not None:
+        heaviest, lightest = p.extreme_weights()
+        lost = is_stiff & (heaviest * eps(z) > _WORST_LOSS * lightest)
+        factor = factor._replace(image=_with_nan_slope(factor.image, lost))
+    dz, _ = tangents_of_root(factor, tangents[0].zero_where(p.missing))
+    return (2 * hermitian_part(outer(dz, factor.z)),)
 
 
 def _truncated(

@@ -35,7 +35,7 @@ def _fast(a: Array, rcond: Array | None) -> Attempt:
         trusted &= independence(norm(r, core=2)[:, None] * z) > 8 * noise_level(a)
     else:  # A⁺ is the adjoint of that of a wide matrix
         wide = choice.fastest(n, m)(Problem(adjoint(a), a[:n, :0]))
-        x, trusted = adjoint(wide.z), wide.inverse.passes(wide.is_independent)
+        x, trusted = adjoint(wide.solution.z), wide.inverse.passes(wide.is_independent)
     if rcond is not None:
         trusted &= frobenius(x * norm(norm(a, core=2))) * cutoff(rcond) < 1
     return (x, jnp.full(trusted.shape, n, jnp.int32), basis), trusted

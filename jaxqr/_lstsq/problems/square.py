@@ -33,7 +33,9 @@ _SINGULAR = 0.5
 
 def keeps_half_the_digits(found: Candidate) -> Array:
     """Whether κ² eps < 1, or nearly, for the condition number κ of the columns at unit length."""
-    return independence(found.lengths[:, None] * found.inverse.estimate()) > eps(found.x) ** 0.5
+    return (
+        independence(found.lengths[:, None] * found.inverse.estimate()) > eps(found.lengths) ** 0.5
+    )
 
 
 def fast(a: Array, b: Array) -> Attempt:
@@ -41,8 +43,9 @@ def fast(a: Array, b: Array) -> Attempt:
 
     def corrected(p: Problem) -> Candidate:
         found = choice.fastest(len(a), len(a))(p)
-        slope = p.correlate(p.residual(found.x))
-        return found._replace(x=found.x + found.inverse.solve_gram(slope))
+        x = found.solution.x
+        x += found.inverse.solve_gram(p.correlate(p.residual(x)))
+        return found._replace(solution=found.solution._replace(x=x))
 
     def test(p: Problem, rcond: Array | None, found: Candidate) -> Array:
         """This is far stricter than the test for full rank, and needs only the probes."""
