@@ -11,7 +11,10 @@ from jax import Array
 def elementwise(
     f: Any, constants: Sequence[Array], lanes: int, dtype: Any
 ) -> Callable[[Array], Array]:
-    """``f`` is a jaxpr. It reads ``constants``, which have so many lane axes."""
+    """Turn the jaxpr of a scalar function into a function that acts on each entry of an array.
+
+    The jaxpr reads ``constants``, whose last ``lanes`` axes are lane axes.
+    """
 
     def scalar(x: Array, constants: Sequence[Array]) -> Array:
         (y,) = jax.core.eval_jaxpr(f, constants, x)

@@ -36,7 +36,10 @@ def _is_short(order: Array) -> bool:
 
 
 def _by_masks(a: Array, order: Array) -> bool:
-    """Without lanes XLA keeps a masked copy of ``a`` for each place, so it must not be large."""
+    """Whether to permute ``a`` by masks and not by a gather.
+
+    Without lanes XLA keeps a masked copy of ``a`` for each place, so it must not be large.
+    """
     return _is_short(order) and (order.ndim > 1 or a.size <= thresholds.SMALL_ENTRIES)
 
 

@@ -36,7 +36,7 @@ def _terms(a: Array, first: Array, size: int, axis: int = 0) -> Array:
 
 
 def _sum_over_blocks(a: Array, b: Array) -> Array:
-    """Aᵀ B for tall matrices, a cacheful of blocks at a time."""
+    """Aᵀ B for tall matrices, as a sum over blocks of rows, taken as many as fit in the cache."""
     m, size = len(a), thresholds.SUMMED_ROWS
     count = max(-(-max(a.size, b.size) // thresholds.SUMMED_ENTRIES), 2)
     rows = -(-m // (count * size)) * size

@@ -105,7 +105,7 @@ def safe_exponents(sizes: Array) -> Array:
 
 
 def at_safe_scale(a: Array) -> tuple[Array, Array, Array]:
-    """A with each column divided by a safe 2ᵉ; e; and whether A is finite."""
+    """Divide each column of A by a safe 2ᵉ. Returns that matrix, e, and whether A is finite."""
     sizes = column_sizes(a)
     e = safe_exponents(sizes)
     return scaled(a, -e), e, all_finite(sizes)
@@ -147,7 +147,7 @@ def normalized(x: Array, core: int = 1) -> Array:
 
 
 def squared_lengths(a: Array) -> Array:
-    """Of the columns of a matrix that is already scaled."""
+    """The squared norm of each column, for a matrix that is already scaled."""
     return stored_unless_tiny(reduce(a, 0, a.shape[2:], term=squared))
 
 

@@ -21,7 +21,11 @@ Combine = Callable[[Array, Array], Array]
 
 
 def combined(terms: Sequence[Array], combine: Combine = lax.add) -> Array:
-    """Short runs in turn, which suits a fused multiply-add, and those in pairs, for accuracy."""
+    """Add up the terms, or ``combine`` them in another way.
+
+    Short runs are taken in turn, which suits a fused multiply-add. Their results are taken in
+    pairs, which keeps the rounding error small.
+    """
     if len(terms) <= thresholds.WRITTEN_OUT_ALONE:
         return functools.reduce(combine, terms)
     half = len(terms) // 2
@@ -62,7 +66,7 @@ def reduce(
 
 
 def sum_of_products(x: Array, y: Array, axis: int, lanes: tuple[int, ...]) -> Array:
-    """Of two arrays that broadcast against each other."""
+    """The sum of x·y along ``axis``, for two arrays that broadcast against each other."""
     dtype = jnp.result_type(x, y)
     x, y = jnp.broadcast_arrays(x.astype(dtype), y.astype(dtype))
     return stored_unless_tiny(reduce(x, axis, lanes, term=lax.mul, others=[y]))

@@ -86,7 +86,7 @@ Step = Callable[[Matrix, Array], tuple[Matrix, Any]]
 
 
 def _panel_steps(count: int, changes: int) -> int:
-    """So many steps, spread evenly over as few panels as will hold them."""
+    """The steps per panel, if ``count`` steps are spread evenly over as few panels as will do."""
     return -(-count // -(-count * changes // thresholds.DELAYED_CHANGES))
 
 
@@ -95,7 +95,7 @@ def _delays(a: Array) -> bool:
 
 
 def changeable(a: Array, count: int, changes: int) -> Matrix:
-    """A at the start of a panel, in a reduction of ``count`` steps of so many ``changes``."""
+    """Wrap A at the start of a panel. The reduction has ``count`` steps of ``changes`` each."""
     if not _delays(a):
         return Immediate(a)
     u, w = (zeros(changes * _panel_steps(count, changes), size, a) for size in a.shape)

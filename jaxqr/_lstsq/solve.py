@@ -69,7 +69,7 @@ def general(p: Problem, rcond: Array | None, method: str = "auto", refine: bool 
     return refined(p, found, any_rank, has_stiff) if refine else found
 
 
-def _outline(p: Problem, rcond: Array | None, method: str, refine: bool) -> Fit:
+def _placeholders(p: Problem, rcond: Array | None, method: str, refine: bool) -> Fit:
     """The fit by x = 0. It has the shapes of any fit, and is the answer if A is empty."""
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
     b, n = p.without_missing_data().b if p.a.size == 0 else p.b, p.a.shape[1]
@@ -93,5 +93,5 @@ def lstsq(
     scale_a = not starts_fast or p.is_wide or choice.scales_first(*a.shape)
     rule = lstsq_rule(method not in choice.FULL_RANK_ONLY, scale_a, _expansion(p, rcond, method))
     tiling = FEW_PASSES if starts_fast else USUAL
-    solve = Operation(general, _outline, rule, _first, columns=((1,), (0, 1)), tiling=tiling)
+    solve = Operation(general, _placeholders, rule, _first, columns=((1,), (0, 1)), tiling=tiling)
     return solve(p, rcond, wanted=(0, 1, 2), method=method, refine=refine)

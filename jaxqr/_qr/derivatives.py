@@ -38,13 +38,13 @@ class Triangle(NamedTuple):
 
     @classmethod
     def of(cls, r: Array) -> "Triangle":
-        """Judging by R alone, which takes any small pivot for a dependent column."""
+        """Judge the columns by R alone, which takes any small pivot for a dependent column."""
         k, r = min(r.shape[:2]), stored(r)
         fixed, noise = lax.stop_gradient(r[:, :k]), 4 * max(k, 2) * eps(r)
         return cls(r, stored(~(magnitude(diagonal(fixed)) <= noise * norm(fixed, core=2))))
 
     def checked(self, a: Array, q: Array, shards: Shards) -> "Triangle":
-        """With the small pivots accepted that are more than rounding error, as in a graded A."""
+        """Judge again with A and Q, and accept small pivots that are more than rounding error."""
         k = len(self.independent)
 
         def resolved() -> Array:
@@ -58,7 +58,7 @@ class Triangle(NamedTuple):
         return self._replace(independent=repair(doubtful, resolved, self.independent))
 
     def scaled(self) -> tuple["Triangle", Array]:
-        """With each column divided by a power of two near its size, and those exponents."""
+        """Divide each column by a power of two near its size. Also returns those exponents."""
         e = stored(exponent(column_sizes(self.r)))
         return self._replace(r=scaled(self.r, -e)), e
 

@@ -50,12 +50,12 @@ def _fast(a: Array, method: str, **options: Any) -> Attempt:
     return cholesky_qr(a) if method == "auto" and is_tall(*a.shape[:2]) else None
 
 
-def outline(a: Array, *args: Any, **options: Any) -> tuple[Array, Array]:
+def placeholders(a: Array, *args: Any, **options: Any) -> tuple[Array, Array]:
     k = min(a.shape)
     return a[:, :k], a[:k]
 
 
-_reduced = Operation(reduced_factors, outline, derivatives.QR_RULE, _fast)
+_reduced = Operation(reduced_factors, placeholders, derivatives.QR_RULE, _fast)
 
 
 def completed(q: Array) -> Array:
@@ -113,7 +113,7 @@ def _full_rank(r: Array) -> Attempt:
 
 _with_pivots = Operation(
     _pivoted,
-    lambda a: (*outline(a), steps(a.shape[1]), outline(a)[1]),
+    lambda a: (*placeholders(a), steps(a.shape[1]), placeholders(a)[1]),
     Rule(2, _pivoted_jvp, _pivoted_vjp, optional=(0,)),
 )
 _rank = Operation(

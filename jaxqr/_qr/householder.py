@@ -28,12 +28,12 @@ def _stages(count: int, a: Array) -> int:
 
 
 def _aligned(columns: Array) -> Array:
-    """With zeros after long columns, so that all start on cache lines. They stay zero."""
+    """Append zeros to long columns, so that all start on cache lines. They stay zero."""
     return pad(columns, 0, thresholds.alignment(*columns.shape[:2]), 1)
 
 
 def _triangularize(a: Array, count: int, staged: bool) -> tuple[Reflector, Array, Array | None]:
-    """Also the T of each panel, if there are any."""
+    """As `triangularize`, but it also returns the T of each panel, or None if it used none."""
     in_panels = staged and thresholds.is_large(*a.shape[:2])
     width = thresholds.panel_width(count, jnp.iscomplexobj(a)) if in_panels else 1
     columns, parts, ts = _aligned(transpose(a)), [], None

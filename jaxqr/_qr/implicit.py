@@ -35,13 +35,13 @@ def _factor(a: Array) -> tuple[Array, ...]:
     )
 
 
-def _factor_outline(a: Array) -> tuple[Array, ...]:
+def _factor_placeholders(a: Array) -> tuple[Array, ...]:
     k = min(a.shape)
     return a[:k], a[:, :k], a[:k, :k], diagonal(a).real, jnp.ones((), a.real.dtype)
 
 
 def _lu(v: Array, t: Array, sign: Array) -> tuple[Array, Array, Array, Array]:
-    """Q₁, U, U⁻¹ and V₁⁻¹."""
+    """Return Q₁, U, U⁻¹ and V₁⁻¹ of the LU factorization described above."""
     m, k = v.shape[:2]
     u = outer(t, v[:k])
     q = (eye(m, k, v) - matmul(v, u)) * sign
@@ -92,7 +92,7 @@ def _complete(v: Array, t: Array, sign: Array) -> tuple[Array]:
 
 
 # R, V, T, the signs, and the `unit_independence` of R.
-factor = Operation(_factor, _factor_outline, Rule(3, _jvp, _vjp))
+factor = Operation(_factor, _factor_placeholders, Rule(3, _jvp, _vjp))
 complete_q = Operation(_complete, lambda v, t, sign: [eye(len(v), len(v), v)])
 _multiply = Operation(_apply, lambda v, t, sign, x, conjugate: [x], columns=((3,), (0,)))
 

@@ -25,7 +25,10 @@ def wy_triangle(v: Array, tau: Array) -> Array:
 
 
 def triangles(v: Array, tau: Array, width: int) -> Array:
-    """T for each panel of so many reflectors. In turn, as a batch of solves can deadlock a CPU."""
+    """The T of each panel of ``width`` reflectors.
+
+    They are formed one after another, because a batch of triangular solves can deadlock a CPU.
+    """
     panels = _grouped(v, width), nonzero(_grouped(tau, width))
     return lax.map(lambda panel: wy_triangle(*panel), panels)
 
@@ -46,7 +49,10 @@ def _real_map(x: Array) -> Array:
 
 
 def _in_parts(columns: Array) -> list[Array]:
-    """Real, and cut up ahead of the loop, which spares `long_outer` a copy in each step."""
+    """Make the columns real, and cut long ones into the parts that `long_outer` would sum over.
+
+    Cutting them ahead of the loop spares it a copy in each step.
+    """
     columns = _real_rows(columns)
     m = columns.shape[1]
     size = thresholds.terms_per_product(m, thresholds.PANEL)
@@ -66,7 +72,11 @@ def _reflect(v: Array, t: Array, parts: list[Array], *, adjoint: bool = False) -
 
 
 def fold_panels(columns: Array, count: int, width: int) -> tuple[Array, Reflector, Array]:
-    """As `fold_columns`, and each T. Zeros fill the last panel, and spoil only the later rows."""
+    """As `fold_columns`, a panel at a time. It also returns the T of each panel.
+
+    A last panel that is not full is filled with zero columns. Their reflectors change only the
+    rows after the first ``count``.
+    """
     n, firsts = len(columns), steps(-(-count // width)) * width
 
     def step(parts: list[Array], first: Array) -> tuple[list[Array], Any]:

@@ -53,7 +53,7 @@ def _norm(norms: Array, order: Array) -> Array:
 
 
 def _by_swaps(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflector, Array, Array]:
-    """For a small matrix, whose norms are cheapest to compute afresh in each step."""
+    """Pivot by swapping columns. For a small matrix, whose norms are cheap to compute afresh."""
 
     def step(state: tuple[Array, Array], j: Index) -> tuple[tuple[Array, Array], Reflector]:
         columns, order = state
@@ -72,7 +72,10 @@ def _by_swaps(columns: Array, n: int, count: int, merit: Merit) -> tuple[Reflect
 
 
 class _Progress(NamedTuple):
-    """After j steps. ``place`` is the step that took each column, or else the number of steps."""
+    """The state after j steps.
+
+    ``place`` has for each column the step that took it as pivot, or else the number of steps.
+    """
 
     j: Array
     columns: Any
@@ -81,7 +84,7 @@ class _Progress(NamedTuple):
 
 
 def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> _Progress:
-    """No column moves, so changes can be delayed.
+    """Pivot without moving any column, so that changes to the matrix can be delayed.
 
     A step needs only the pivot column and its row of R, by which it updates the norms. A panel
     starts from exact norms, and ends early if one goes stale (Quintana-Ortí, Sun and Bischof,
@@ -120,7 +123,7 @@ def _in_place(columns: Array, order: Array, count: int, merit: Merit) -> _Progre
 def _in_stages(
     columns: Array, n: int, count: int, merit: Merit, stages: int
 ) -> tuple[Reflector, Array, Array]:
-    """For one large matrix. After each stage the columns are sorted, and the rest goes on alone."""
+    """Pivot in one large matrix. Each stage sorts the columns, and leaves a smaller matrix."""
     order, r, parts = steps(n), jnp.zeros((0, len(columns)), columns.dtype), []
     for first, last in ranges(count, stages):
         _, columns, place, hs = _in_place(columns, order[first:], last - first, merit)
@@ -141,7 +144,7 @@ def triangularize_pivoted(
 ) -> tuple[Reflector, Array, Array]:
     """As `triangularize`, and the order that it gave to the first n columns.
 
-    Each step takes the column of most ``merit``, a function of the norms and whose they are.
+    Each step takes the column of most ``merit``, a function of their norms and indices.
     """
     m, count = len(a), min(len(a), n)
     if a.ndim > 2 or not (is_large(m, n) or is_tall(m, n)):

@@ -106,7 +106,7 @@ def unit_independence(r: Array) -> Array:
 
 
 def with_unit_columns(a: Array, chosen: Array) -> Array:
-    """A with those of an identity in the chosen columns. XLA would keep a whole one in memory."""
+    """Replace the chosen columns of A by those of the identity, without forming the identity."""
     return jnp.where(chosen, index(a, 0) == jnp.where(chosen, index(a, 1), -1), a)
 
 

@@ -17,7 +17,10 @@ from jaxqr._target import thresholds
 
 
 class _Queue(NamedTuple):
-    """``padding`` zero rows end the first block, where no reflector can reach them."""
+    """The rows in a block, the number of steps, and the zero rows that make those come out even.
+
+    The zero rows go at the end of the first block, where no reflector can reach them.
+    """
 
     block: int
     steps: int

@@ -31,8 +31,8 @@ def _encode(x: Array) -> Array:
         size *= jnp.where(large, 2.0**-jump, jnp.where(small, 2.0**jump, 1))
         e += jnp.where(large, jump, jnp.where(small, -jump, 0))
     bits = (e << _FRACTION) + ((size - 1) * 2.0**_FRACTION).astype(jnp.int64)
-    special = (_NOT_FINITE << _FRACTION) + jnp.where(jnp.isnan(x), 1 << _FRACTION - 1, 0)
-    bits = jnp.where(x == 0, 0, jnp.where(jnp.isfinite(x), bits, special))
+    not_finite = (_NOT_FINITE << _FRACTION) + jnp.where(jnp.isnan(x), 1 << _FRACTION - 1, 0)
+    bits = jnp.where(x == 0, 0, jnp.where(jnp.isfinite(x), bits, not_finite))
     return jnp.where((x < 0) | (1 / x < 0), bits | -(1 << 63), bits)
 
 
@@ -41,8 +41,8 @@ def _decode(bits: Array) -> Array:
     size, e = 1 + fraction.astype(jnp.float64) * 2.0**-_FRACTION, biased - _BIAS
     for jump in _JUMPS:
         size *= jnp.where(abs(e) & jump == 0, 1, jnp.where(e > 0, 2.0**jump, 2.0**-jump))
-    special = jnp.where(fraction == 0, jnp.inf, jnp.nan)
-    size = jnp.where(biased == 0, 0, jnp.where(biased == _NOT_FINITE, special, size))
+    not_finite = jnp.where(fraction == 0, jnp.inf, jnp.nan)
+    size = jnp.where(biased == 0, 0, jnp.where(biased == _NOT_FINITE, not_finite, size))
     return jnp.where(bits < 0, -size, size)
 
 

@@ -162,13 +162,13 @@ def is_tall(m: int, n: int) -> bool:
 
 
 def is_large_product(*sizes: int) -> bool:
-    """Whether its arithmetic outweighs a pass over its operands and its result."""
+    """Whether a product's arithmetic outweighs a pass over its operands and its result."""
     least, middle, _ = sorted(sizes)
     return least >= PANEL and middle > 4 * LARGE_SIDE
 
 
 def is_tiny_product(rows: int, terms: int, columns: int) -> bool:
-    """Whether it has too few terms in all to be worth a library call."""
+    """Whether a product has too few terms in all to be worth a library call."""
     return LOW_RANK < terms <= SUMMED_IN_TURN and rows * terms * columns <= SMALL_ENTRIES
 
 
@@ -218,7 +218,10 @@ def suits_jacobi(columns: int, in_lanes: bool) -> bool:
 
 
 def panel_width(count: int, is_complex: bool, factored: bool = False) -> int:
-    """For so many reflectors, spread evenly. Those that are ``factored`` already gain from more."""
+    """The width of the panels over which ``count`` reflectors are spread evenly.
+
+    Reflectors that are ``factored`` already only have to be applied, and gain from wider panels.
+    """
     doubled = count * (4 if factored else 1) >= PANELS_BEFORE_DOUBLING * PANEL and not is_complex
     panels, unit = math.ceil(count / (PANEL << doubled)), max(PANEL // 4, 1)
     return min(math.ceil(count / panels / unit) * unit, count)
@@ -246,9 +249,10 @@ def carries_identity(m: int, n: int, in_lanes: bool) -> bool:
 
 
 def householder_stages(columns: int, in_lanes: bool) -> int:
-    """A loop has fixed shapes, so a factorization runs in stages, each on a smaller matrix.
+    """The number of loops in which a Householder factorization runs.
 
-    More stages waste less arithmetic and take longer to compile.
+    A loop has fixed shapes, so only a new one can go on with a smaller matrix. More of them waste
+    less arithmetic and take longer to compile.
     """
     if not in_lanes:
         return min(max(columns // 16, 1), 4)
@@ -256,12 +260,12 @@ def householder_stages(columns: int, in_lanes: bool) -> int:
 
 
 def reduction_stages(n: int) -> int:
-    """Likewise for a tridiagonal or pivoted reduction, each of whose steps reads the matrix."""
+    """The number of loops for a tridiagonal or pivoted reduction, whose steps read the matrix."""
     return 1 + (n > 6 * LARGE_SIDE)
 
 
 def gram_schmidt_stages(columns: int, rows: int, in_lanes: bool) -> int:
-    """Its steps are smaller than Householder's, so it can afford more stages."""
+    """The number of loops for Gram-Schmidt. Its steps compile faster than Householder's."""
     if in_lanes and (columns <= UNROLLED_STEPS or rows <= WRITTEN_OUT_ALONE):
         return columns
     return max(min(columns // 3, 3), 1) if in_lanes or rows > LARGE_SIDE else 1

@@ -33,8 +33,8 @@ class Operation:
 
     Attributes:
         kernel: Serves any input.
-        outline: Cheap arrays with the shapes and dtypes of the results, which spare the kernel a
-            trace. If the first array among the arguments is empty, they are the results.
+        placeholders: Cheap arrays with the shapes and dtypes of the results, which spare the
+            kernel a trace. If the first array among the arguments is empty, they are the results.
         rule: The derivative. A kernel made of products alone needs none.
         fast: Gives the same results, and the lanes in which they can be trusted; ``kernel`` then
             serves only the others. It returns None if it has nothing to offer for this shape.
@@ -45,7 +45,7 @@ class Operation:
     """
 
     kernel: Callable[..., Sequence[Any]]
-    outline: Callable[..., Sequence[Any]]
+    placeholders: Callable[..., Sequence[Any]]
     rule: Rule | None = None
     fast: Callable[..., Attempt] | None = None
     full: Callable[..., Arrays] | None = None
@@ -57,7 +57,7 @@ class Operation:
         operands, structure = jax.tree.flatten(args)
         call = _Call(self, structure, tuple(options.items()), tuple(wanted))
         if operands[0].size == 0:
-            return call.apply(self.outline, operands)
+            return call.apply(self.placeholders, operands)
         return _kernel_p.bind(*placed_alike(operands), program=call, ndim=0)
 
 
@@ -113,12 +113,14 @@ class _Call:
 
 @functools.lru_cache(maxsize=256)
 def _result_shapes(call: _Call, operands: Shapes) -> Shapes:
-    def outline() -> Arrays:
-        # Made in here, the operands are on the same mesh as the outline's constants.
-        return call.apply(call.operation.outline, [jnp.zeros(x.shape, x.dtype) for x in operands])
+    def placeholders() -> Arrays:
+        # Made in here, the operands are on the same mesh as the placeholders' constants.
+        return call.apply(
+            call.operation.placeholders, [jnp.zeros(x.shape, x.dtype) for x in operands]
+        )
 
     with numpy_semantics(), precision_of(operands):
-        return core_shapes(jax.eval_shape(outline), 0)
+        return core_shapes(jax.eval_shape(placeholders), 0)
 
 
 def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Call, ndim: int) -> Any:

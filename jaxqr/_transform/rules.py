@@ -209,20 +209,20 @@ def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Linear, ndim: int)
 def _transpose(
     cotangents: Sequence[Any], *operands: Any, program: _Linear, ndim: int
 ) -> list[Array | None]:
-    count, present = len(program.fixed), _nonzero(cotangents)
+    count, nonzero = len(program.fixed), _nonzero(cotangents)
     unknown = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
-    if not present:
+    if not nonzero:
         return [None] * len(operands)
     transposed = dataclasses.replace(
         program,
         transposed=not program.transposed,
         inputs=program.outputs,
         outputs=program.inputs,
-        given=tuple(program.wanted[i] for i in present),
+        given=tuple(program.wanted[i] for i in nonzero),
         wanted=tuple(program.given[i - count] for i in unknown),
     )
     results = _linear_p.bind(
-        *operands[:count], *(cotangents[i] for i in present), program=transposed, ndim=ndim
+        *operands[:count], *(cotangents[i] for i in nonzero), program=transposed, ndim=ndim
     )
 
     def unbroadcast(y: Array, like: Any) -> Array:

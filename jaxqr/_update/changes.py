@@ -16,7 +16,7 @@ from jaxqr._lanes.indexing import adjoint, eye, pad, triu
 from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import is_finite
 from jaxqr._qr.derivatives import Triangle, rule_through
-from jaxqr._qr.factorizations import outline, qr
+from jaxqr._qr.factorizations import placeholders, qr
 from jaxqr._qr.factors import positive_diagonal
 from jaxqr._transform.operation import Operation
 from jaxqr._update import chains
@@ -33,7 +33,11 @@ def _squared_up(r: Array) -> Array:
 
 @functools.cache  # so that equal calls share what was compiled
 def _edit(algorithm: Callable[..., Rows], change: Callable[..., Array], *where: int) -> Operation:
-    """It takes Q, R and further arrays. Both functions get those, and then ``where``."""
+    """The operation that takes Q, R and further arrays, and returns the changed Q and R.
+
+    ``algorithm`` changes the factors. ``change`` does the same to their product, for the
+    derivative. Both are also passed the further arrays, and then the positions ``where``.
+    """
 
     def kernel(q: Array, r: Array, *rest: Array) -> Factors:
         r = triu(r)
@@ -43,7 +47,7 @@ def _edit(algorithm: Callable[..., Rows], change: Callable[..., Array], *where: 
     def matrix(q: Array, r: Array, *rest: Array) -> Array:
         return change(matmul(q, _squared_up(Triangle.of(r).restrict(r))), *rest, *where)
 
-    return Operation(kernel, lambda *args: outline(matrix(*args)), rule_through(matrix))
+    return Operation(kernel, lambda *args: placeholders(matrix(*args)), rule_through(matrix))
 
 
 def _plus_products(a: Array, u: Array, v: Array) -> Array:
@@ -59,7 +63,7 @@ def _with_columns(a: Array, u: Array, k: int) -> Array:
 
 
 def _moved(a: Array, k: int, p: int, n: int) -> Array:
-    """With p columns from k on moved to the end of the first n."""
+    """Move the p columns that start at column k to the end of the first n columns."""
     return jnp.concatenate([a[:, :k], a[:, k + p : n], a[:, k : k + p], a[:, n:]], axis=1)
 
 

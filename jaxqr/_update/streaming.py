@@ -23,7 +23,7 @@ from jaxqr._lanes.scaling import (
 from jaxqr._lanes.sums import total
 from jaxqr._qr.cholesky_qr import cholesky_qr
 from jaxqr._qr.derivatives import Triangle, rule_through
-from jaxqr._qr.factorizations import outline, reduced_factors
+from jaxqr._qr.factorizations import placeholders, reduced_factors
 from jaxqr._qr.factors import positive_rows
 from jaxqr._qr.reflectors import reflector
 from jaxqr._qr.rotations import rotation
@@ -129,7 +129,7 @@ def _remove_jvp(args: Sequence[Array], results: Sequence[Array], tangents: Seque
 
 _appended = Operation(
     _append,
-    lambda r, rows: outline(jnp.concatenate([r, rows])),
+    lambda r, rows: placeholders(jnp.concatenate([r, rows])),
     rule_through(_stacked),
     fast=_append_many,
     full=_append_with_q,

@@ -123,7 +123,10 @@ def _step(_: Array, state: _State) -> _State:
 
 
 def search(a: Array, b: Array, reach: Array) -> tuple[Array, Array, Array]:
-    """For a vector b, and A with no more rows than columns: x, Z, and their number, or −1.
+    """Find x ≥ 0 for one vector b, and an A with no more rows than columns.
+
+    Returns x, the Z of the columns in use, and the number of those columns, which is −1 on failure.
+
 
     Z Zᵀ is the inverse of AᵀA on the columns in use, and zero elsewhere. ``reach`` is |A|ᵀ|b|
     from before any reduction.

@@ -84,7 +84,7 @@ def _general(p: Problem, rcond: Array | None, method: str) -> _Found:
     return repair(is_uneven(p), again, found) if may_be_stiff(p, rcond, method) else found
 
 
-def _outline(p: Problem, rcond: Array | None, method: str) -> _Found:
+def _placeholders(p: Problem, rcond: Array | None, method: str) -> _Found:
     z = zeros(p.a.shape[1], p.a.shape[1], p.a)
     spans = jnp.concatenate([z, z]) if _can_cut(rcond, method) else None
     return _Found(z, jnp.int32(0), spans, z, p.a, jnp.bool(False))
@@ -147,7 +147,7 @@ def covariance(
             placed_alike((a, weights)),
         )
     rule = _rule(method, _can_cut(rcond, method))
-    operation = Operation(_general, _outline, rule, _first, tiling=FEW_PASSES)
+    operation = Operation(_general, _placeholders, rule, _first, tiling=FEW_PASSES)
     # XLA would take seconds to fold the sums over a long constant.
     p = Problem.of(a, lax.optimization_barrier(zeros(len(a), 1, a)), weights, ridge)
     return operation(p, lax.stop_gradient(rcond), wanted=(0,), method=method)[0]

@@ -89,7 +89,7 @@ def _eliminate(c: Array, units: Array) -> Eliminated:
     )
 
 
-def _outline(c: Array, units: Array) -> Eliminated:
+def _placeholders(c: Array, units: Array) -> Eliminated:
     (p, n), q = c.shape, min(c.shape)
     kept, basic = jnp.zeros(q, bool), jnp.zeros(n, bool)
     s, t = units[:q, None], zeros(q, p, c)
@@ -97,4 +97,4 @@ def _outline(c: Array, units: Array) -> Eliminated:
 
 
 def eliminate(c: Array, units: Array) -> Eliminated:
-    return Eliminated(*Operation(_eliminate, _outline)(c, units))
+    return Eliminated(*Operation(_eliminate, _placeholders)(c, units))

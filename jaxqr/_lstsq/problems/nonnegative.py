@@ -58,13 +58,13 @@ def _reduce(given: Problem) -> tuple[Array, Array, Array]:
     return nan_unless(valid, r), c, inner(abs(p.whiten(p.a)), abs(p.whiten(p.b)))
 
 
-def _reduce_outline(p: Problem) -> list[Array]:
+def _reduce_placeholders(p: Problem) -> list[Array]:
     (m, n), k = p.a.shape, p.b.shape[1]
     size = m if _is_wide(p) else n
     return [jnp.zeros(shape, p.a.dtype) for shape in [(size, n), (size, k), (n, k)]]
 
 
-_reduced = Operation(_reduce, _reduce_outline, columns=((1,), (1, 2)))
+_reduced = Operation(_reduce, _reduce_placeholders, columns=((1,), (1, 2)))
 _search = Operation(
     search, lambda r, c, reach: (jnp.zeros_like(reach), r.T, jnp.int32(0)), tiling=SMALL_STEPS
 )

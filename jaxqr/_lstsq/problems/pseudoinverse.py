@@ -51,7 +51,7 @@ def _general(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:
     return Units.of(p).times_z(found.z), found.rank, None
 
 
-def _outline(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:
+def _placeholders(a: Array, rcond: Array | None) -> tuple[Array | None, ...]:
     return a.T, jnp.int32(0), None if rcond is None else a.T[:, : min(a.shape)]
 
 
@@ -78,5 +78,5 @@ def _truncated(a: Array, v: Array, kept: Array, order: int) -> Array:
 
 def pinv(a: Array, rcond: Array | None) -> Array:
     rule = Rule(1, _jvp) if rcond is None else truncation.rule_with_cut(_jvp, _truncated)
-    operation = Operation(_general, _outline, rule, _fast, tiling=FEW_PASSES)
+    operation = Operation(_general, _placeholders, rule, _fast, tiling=FEW_PASSES)
     return operation(a, lax.stop_gradient(rcond), wanted=(0,))[0]

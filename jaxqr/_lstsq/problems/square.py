@@ -24,7 +24,7 @@ from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
 
-_NONE = 1 << 30  # beyond any difference of exponents
+_FAR = 1 << 30  # beyond any difference of exponents
 _MAX_SCALINGS = 6
 
 # Rounding leaves a singular matrix with a condition number of at least this over eps.
@@ -55,22 +55,23 @@ def fast(a: Array, b: Array) -> Attempt:
     return [found.x], found.rank >= 0
 
 
-def _of_rows(a: Array, columns: Array) -> Array:
-    """The exponent of the largest entry in each row, were the columns divided by 2 to these."""
-    lack = jnp.where(a == 0, _NONE, columns - exponent(magnitude(a)))
+def _row_exponents(a: Array, columns: Array) -> Array:
+    """The exponent of the largest entry in each row, after column j is divided by 2^columns[j]."""
+    lack = jnp.where(a == 0, _FAR, columns - exponent(magnitude(a)))
     lack = least(transpose(lack), core=2)
-    return jnp.where(lack == _NONE, 0, -lack)
+    return jnp.where(lack == _FAR, 0, -lack)
 
 
 def _first_scaling(a: Array) -> Array:
-    """Exponents for the columns. Are they in odd units, or the rows, or both alike?
+    """A first choice of the powers of two by which to divide the columns, as exponents.
 
-    Each guess brings every entry below 2. The best leaves the largest determinant.
+    It tries three guesses: that the columns are in odd units, that the rows are, and that both are
+    alike. Each brings every entry below 2, and the one that leaves the largest determinant wins.
     """
 
     def guess(columns: Array) -> tuple[Array, Array]:
-        rows = _of_rows(a, columns)
-        columns = _of_rows(transpose(a), rows)
+        rows = _row_exponents(a, columns)
+        columns = _row_exponents(transpose(a), rows)
         return total(rows + columns), columns
 
     best = guess(exponent(column_sizes(a)))
@@ -80,7 +81,7 @@ def _first_scaling(a: Array) -> Array:
 
 
 class _Factored(NamedTuple):
-    """Q R = B, which is A with its rows and columns divided by 2 to these exponents."""
+    """Q R = B, where Bᵢⱼ is Aᵢⱼ divided by 2^(rows[i] + columns[j])."""
 
     rows: Array
     columns: Array
@@ -90,7 +91,7 @@ class _Factored(NamedTuple):
 
     @classmethod
     def of(cls, a: Array, columns: Array) -> "_Factored":
-        rows = _of_rows(a, columns)
+        rows = _row_exponents(a, columns)
         even = ldexp(a, -rows[:, None] - columns)
         q, r = householder(even)
         r = with_diagonal(r, jnp.maximum(diagonal(r).real, eps(r) / 4))  # for a finite inverse
@@ -124,7 +125,7 @@ def general(a: Array, b: Array) -> tuple[Array, Array]:
     rows, columns, q, r, _ = found = _well_scaled(a)
     regular = is_finite(a) & (found.error < _SINGULAR)
     valid = regular & jnp.isfinite(column_sizes(b))
-    sides = _of_rows(transpose(b), rows)
+    sides = _row_exponents(transpose(b), rows)
     a, b = ldexp(a, -rows[:, None] - columns), ldexp(b, -rows[:, None] - sides)
 
     def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -62,5 +62,5 @@ _function_op = Operation(
 
 
 def matrix_function(a: Array, constants: Sequence[Array], f: Any) -> Array:
-    """``f`` is a jaxpr, which reads ``constants``."""
+    """f(A) for one matrix. ``f`` is a jaxpr, which reads ``constants``."""
     return _function_op(a, *eigh(lax.stop_gradient(a)), constants, f=f, order=0)[0]

@@ -112,12 +112,12 @@ def _jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     return diagonal(c), dv + v * (phase_drift(v, dv) - total((v.conj() * dv).real, core=2))
 
 
-def _outline(a: Array) -> Sequence[Array]:
+def _placeholders(a: Array) -> Sequence[Array]:
     v = a.astype(jnp.promote_types(a.dtype, jnp.complex64))
     return v.diagonal(), v
 
 
-eig = Operation(_eig, _outline, Rule(2, _jvp), tiling=SMALL_STEPS)
+eig = Operation(_eig, _placeholders, Rule(2, _jvp), tiling=SMALL_STEPS)
 eigvals = dataclasses.replace(
     eig, kernel=functools.partial(_balanced_eig, vectors=False), full=_balanced_eig
 )

@@ -54,7 +54,7 @@ def schur(a: Array, output: str) -> tuple[Array, Array]:
 
 
 def sorted_schur(a: Array, constants: Sequence[Array], output: str, sort: Any) -> tuple[Array, ...]:
-    """``sort`` is a jaxpr, which reads ``constants``."""
+    """The Schur form with the chosen eigenvalues first. The jaxpr ``sort`` reads ``constants``."""
     t, z, e, found = _scaled_schur(a, output)
     chosen = elementwise(sort, constants, a.ndim - 2, bool)(scaled(blocks.eigenvalues(t), e))
     t, z, count, accurate = reorder(t, z, chosen)

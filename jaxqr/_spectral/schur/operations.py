@@ -14,25 +14,27 @@ from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
 
 
-def _schur_outline(a: Array, output: str) -> Sequence[Array]:
+def _schur_placeholders(a: Array, output: str) -> Sequence[Array]:
     return [a.astype(jnp.promote_types(a.dtype, jnp.complex64)) if output == "complex" else a] * 2
 
 
-def _iteration_outline(a: Array, *limits: Any, **options: Any) -> Sequence[Array]:
+def _iteration_placeholders(a: Array, *limits: Any, **options: Any) -> Sequence[Array]:
     return a, a, jnp.int32(0), jnp.bool(True)
 
 
 hessenberg = Operation(forms.hessenberg, lambda a: (a, a), Rule(2, derivatives.hessenberg_jvp))
-schur = Operation(forms.schur, _schur_outline, Rule(2, derivatives.schur_jvp), tiling=SMALL_STEPS)
+schur = Operation(
+    forms.schur, _schur_placeholders, Rule(2, derivatives.schur_jvp), tiling=SMALL_STEPS
+)
 _sorted_schur = Operation(
     forms.sorted_schur,
-    lambda a, _, output, sort: [*_schur_outline(a, output), jnp.int32(0)],
+    lambda a, _, output, sort: [*_schur_placeholders(a, output), jnp.int32(0)],
     derivatives.sorted_schur_rule(),
     tiling=SMALL_STEPS,
 )
 _scales = Operation(balance.scales, lambda a: [a.diagonal().real])
 _iteration = Operation(
-    iteration.qr_iteration, _iteration_outline, Rule(2, derivatives.iteration_jvp)
+    iteration.qr_iteration, _iteration_placeholders, Rule(2, derivatives.iteration_jvp)
 )
 
 

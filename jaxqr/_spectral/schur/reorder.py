@@ -29,7 +29,10 @@ MOST_LEFT = 20
 
 
 class _Swaps(NamedTuple):
-    """For each k: whether blocks swap across rows k and k + 1; and if so, which have two rows."""
+    """For each k, whether two blocks swap across rows k and k + 1.
+
+    ``upper`` and ``lower`` say which of those two blocks have two rows.
+    """
 
     here: Array
     upper: Array
@@ -46,15 +49,15 @@ class _Swaps(NamedTuple):
 def _sylvester(t: Array, swaps: _Swaps) -> Array:
     """The 2 by 2 X of each swap, with k as a lane axis. It is zero where a block has no row."""
     n, t = len(t), pad(pad(t, 1, 1), 1, 1, 1)
-    present = jnp.stack([swaps.upper, swaps.here, swaps.here, swaps.lower])
+    has_row = jnp.stack([swaps.upper, swaps.here, swaps.here, swaps.lower])
     corners = [[diagonal(t[i : i + n - 1, j : j + n - 1]) for j in range(4)] for i in range(4)]
-    w = stored(jnp.where(present[:, None] & present, jnp.stack([jnp.stack(r) for r in corners]), 0))
+    w = stored(jnp.where(has_row[:, None] & has_row, jnp.stack([jnp.stack(r) for r in corners]), 0))
     w /= nonzero(largest(column_sizes(w)))
 
     one = eye(2, 2, w)
     left, right = w[:2, None, :2, None], w[2:, 2:].swapaxes(0, 1)[None, :, None]
     system = left * one[None, :, None] - one[:, None, :, None] * right
-    unknown = (present[:2, None] & present[2:]).reshape(present.shape)
+    unknown = (has_row[:2, None] & has_row[2:]).reshape(has_row.shape)
     system = jnp.where(unknown[:, None] & unknown, system.reshape(w.shape), eye(4, 4, w))
     sides = -w[:2, 2:].reshape(4, 1, *w.shape[2:])
     _, r = triangularize(stored(jnp.concatenate([system, sides], axis=1)), 4, staged=False)

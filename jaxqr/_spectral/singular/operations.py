@@ -43,22 +43,22 @@ def _jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
 
 
 def _svd_from_qr(a: Array, e: Array, q: Array, r: Array) -> Sequence[Array]:
-    """Given Q R = A / 2ᵉ. Only the rule reads A."""
+    """The SVD of A, from Q R = A / 2ᵉ. A itself is an argument only for the sake of the rule."""
     u, s, vh = svd_kernel(r)
     return matmul(q, u), scaled(s, e), vh
 
 
-def _svd_outline(a: Array, *_: Array) -> Sequence[Array]:
+def _svd_placeholders(a: Array, *_: Array) -> Sequence[Array]:
     k = min(a.shape)
     return a[:, :k], a.diagonal().real, a[:k]
 
 
 _SVD_RULE = Rule(3, _jvp)
-_svd = Operation(svd_kernel, _svd_outline, _SVD_RULE)
+_svd = Operation(svd_kernel, _svd_placeholders, _SVD_RULE)
 _svdvals = dataclasses.replace(
     _svd, kernel=functools.partial(svd_kernel, vectors=False), full=svd_kernel
 )
-_tall_svd = Operation(_svd_from_qr, _svd_outline, _SVD_RULE)
+_tall_svd = Operation(_svd_from_qr, _svd_placeholders, _SVD_RULE)
 
 
 def _by_tall_qr(a: Array) -> bool:
@@ -67,7 +67,7 @@ def _by_tall_qr(a: Array) -> bool:
 
 
 def _scaled_qr(a: Array, mode: str) -> tuple[Array, ...]:
-    """An e, and the factors of A / 2ᵉ, which cannot overflow."""
+    """An exponent e, and the QR factors of A / 2ᵉ, which cannot overflow."""
     (a,) = placed_alike([a])
     e = safe_exponents(largest(column_sizes(lax.stop_gradient(a))))
     return e, *qr(scaled(a, -e), mode, "auto")

@@ -35,9 +35,11 @@ _MOST_ERROR = 16
 
 
 class _Level(NamedTuple):
-    """For each index, where its pair of parts begins, where the upper ends, and where the lower.
+    """Which neighbouring parts one level joins.
 
-    An index that is joined to nothing is a pair by itself.
+    For each index it has the ``first`` and the ``last`` index of its pair of parts, and the
+    ``seam``, which is the last index of the upper part. An index that is joined to nothing is a
+    pair by itself.
     """
 
     first: Any
@@ -47,14 +49,17 @@ class _Level(NamedTuple):
     joined: Any
 
     def within(self, start: Array, end: Array, svd: bool) -> "_Level":
-        """For sections with these bounds. The last row of a bidiagonal one is at the seam after."""
+        """Restrict the joins to the sections with these bounds.
+
+        A bidiagonal section also takes the seam after its end, which holds its last row.
+        """
         joined = self.joined & (start < end) & (start <= self.seam) & (self.seam < end + svd)
         first = jnp.where(joined, jnp.maximum(self.first, start), steps(len(start)))
         return self._replace(first=first, joined=joined)
 
 
 def _levels(n: int, width: int) -> _Level:
-    """Parts double in size within blocks of this width, and then from block to block."""
+    """Plan all levels. Parts double within blocks of this width, and then from block to block."""
     i, levels = np.arange(width * thresholds.BLOCKS, dtype=np.int32), []
     for unit, span in (1, width), (width, len(i)):
         for size in (unit << k for k in range((span // unit - 1).bit_length())):
@@ -67,7 +72,7 @@ def _levels(n: int, width: int) -> _Level:
 
 
 def _pairwise(in_blocks: Array, function: Callable[..., Any], *args: Any) -> Any:
-    """The low levels are block diagonal, which saves most of their work."""
+    """Apply ``function``, to each diagonal block if ``in_blocks``, which saves most of its work."""
 
     def by_blocks() -> Any:
         split = jax.tree.map(
@@ -94,7 +99,10 @@ def _turned(roots: Roots, z: Array, vt: Array, ut: Array | None) -> tuple[Any, A
 
 
 class _Parts(NamedTuple):
-    """Before each row of Vᵀ stand its entries at the top and at the bottom of its part."""
+    """The values and vectors of all the parts so far.
+
+    ``vt`` has two extra columns in front: each vector's first and last entry within its part.
+    """
 
     values: Array
     vt: Array
@@ -135,7 +143,7 @@ class _Sections(NamedTuple):
 
     @classmethod
     def of(cls, d: Array, e: Array) -> "_Sections":
-        """Both diagonals have the same length, so ``e`` ends in a zero."""
+        """Split the diagonal d wherever e, beside it, is zero. It is padded to end in a zero."""
         i = steps(len(d))
         cut, before = (e == 0)[:, None], i[:, None] < i
         start = jnp.where(cut & before, i[:, None] + 1, 0).max(0)
@@ -144,7 +152,7 @@ class _Sections(NamedTuple):
         return cls(start, end, jnp.where(start[:, None] == start, sizes, 0).max(0))
 
     def shift(self, norm: Array) -> Array:
-        """The powers of two that bring each to about this norm."""
+        """The exponents of the powers of two that bring each section to about this norm."""
         return exponent(norm) - exponent(self.size)
 
 
@@ -176,7 +184,10 @@ def _conquer(
 
 
 def tridiagonal_eigh(d: Array, e: Array, vectors: bool) -> tuple[Array, Array, Array]:
-    """The eigenvalues in no order; the vectors, with no rows unless wanted; and if it converged."""
+    """Return the eigenvalues in no order, the eigenvectors, and whether they converged.
+
+    Without ``vectors``, the matrix of eigenvectors has no rows.
+    """
     roots = jnp.sqrt(abs(d))
     e = pad(jnp.where(abs(e) <= eps(e) * roots[:-1] * roots[1:], 0, e), 0, 1)
     sections = _Sections.of(d, e)
@@ -189,7 +200,10 @@ def tridiagonal_eigh(d: Array, e: Array, vectors: bool) -> tuple[Array, Array, A
 
 
 def bidiagonal_svd(d: Array, e: Array, vectors: bool) -> tuple[Array, Array, Array, Array]:
-    """U, S and V, likewise. A column of zeros is added, to be the last null one."""
+    """Return U, S in no order, V, and whether they converged.
+
+    A column of zeros is added, so that the whole matrix has a null vector as each part does.
+    """
     e = pad(jnp.where(abs(e) <= eps(e) * jnp.minimum(abs(d[:-1]), abs(d[1:])), 0, e), 0, 1)
     sections = _Sections.of(d, e)
     shift, alone = sections.shift(jnp.sqrt(Range.of(d).norm)), sections.start == sections.end

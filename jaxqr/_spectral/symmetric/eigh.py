@@ -26,7 +26,10 @@ from jaxqr._transform.rules import Rule
 
 
 def _by_tridiagonal(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Array]:
-    """The large rows go first: only then does a graded matrix keep its small eigenvalues."""
+    """Diagonalise by way of a tridiagonal matrix.
+
+    The large rows go first: only then does a graded matrix keep its small eigenvalues.
+    """
     n, place = len(a), places(-column_sizes(a))
     d, hs = tridiagonalize(unpermute(unpermute(a, place), place, 1))
     if method == "auto" and thresholds.is_large(n, n):
@@ -68,9 +71,9 @@ def _jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     return diagonal(c).real, dv + v * phase_drift(v, dv)
 
 
-def _outline(a: Array, **options: Any) -> Sequence[Array]:
+def _placeholders(a: Array, **options: Any) -> Sequence[Array]:
     return a.diagonal().real, a
 
 
-eigh = Operation(_eigh, _outline, Rule(2, _jvp))
+eigh = Operation(_eigh, _placeholders, Rule(2, _jvp))
 eigvalsh = dataclasses.replace(eigh, kernel=functools.partial(_eigh, vectors=False), full=_eigh)

@@ -24,7 +24,7 @@ _MAX_SWEEPS = 40
 
 
 def _tangent(alpha: Array, beta: Array, gamma: Array) -> Array:
-    """Of the smaller angle that diagonalises [[α, γ], [γ̄, β]]."""
+    """The tangent of the smaller angle that diagonalises [[α, γ], [γ̄, β]]."""
     half_gap, size = (beta - alpha) / 2, abs(gamma)
     unit = power_of_two(-exponent(jnp.maximum(abs(half_gap), size)), size.dtype)
     half_gap, size = half_gap * unit, size * unit

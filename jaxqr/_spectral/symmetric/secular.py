@@ -31,7 +31,10 @@ Pairwise = Callable[..., Any]
 
 
 class Range(NamedTuple):
-    """P and z zᵀ must have about this ``norm``. Then step² / norm, the least offset, is normal."""
+    """The ``norm`` to which P and z zᵀ are scaled, and the ``step`` that keeps equal poles apart.
+
+    They are chosen so that step² / norm, the least offset of a root, is a normal number.
+    """
 
     norm: Array
     step: Array
@@ -50,7 +53,11 @@ class Range(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Points:
-    """``values``, or their ``squares``, plus ``shifts``. Equal ``starts`` mark one problem."""
+    """Numbers kept in two terms, so that their differences are accurate.
+
+    Each is one of the ``values``, squared if ``squares``, plus one of the ``shifts``. Those with
+    equal ``starts`` belong to the same problem.
+    """
 
     values: Array
     shifts: Array
@@ -62,7 +69,7 @@ class Points:
         return (self.values**2 if self.squares else self.values) + self.shifts
 
     def minus(self, other: "Points") -> Array:
-        """To the last digit; and infinite between different problems."""
+        """The differences, to the last digit. They are infinite between different problems."""
         x, y = self.values, other.values
         difference = ((x - y) * (x + y) if self.squares else x - y) + (self.shifts - other.shifts)
         return jnp.where(self.starts == other.starts, difference, jnp.inf)
@@ -83,13 +90,16 @@ class Roots(NamedTuple):
         return self.poles.upright().minus(self.origins) - self.offsets
 
     def fitted_z(self) -> Array:
-        """Its size, by Löwner's formula: zᵢ² = Π (λⱼ − pᵢ) / Π (pⱼ − pᵢ), without pᵢ − pᵢ."""
+        """The sizes of the z for which these roots are exact.
+
+        By Löwner's formula zᵢ² = Π (λⱼ − pᵢ) / Π (pⱼ − pᵢ), leaving out the factor pᵢ − pᵢ.
+        """
         apart = self.poles.upright().minus(self.poles)
         ratios = jnp.where((apart == 0) | jnp.isinf(apart), 1, self.gaps() / apart)
         return jnp.sqrt((self.offsets - self.poles.minus(self.origins)) * ratios.prod(1))
 
     def vectors(self, z: Array) -> tuple[Array, Array]:
-        """For the fitted z: the columns zᵢ / (λⱼ − pᵢ) at unit length, and the factors for that."""
+        """The eigenvectors zᵢ / (λⱼ − pᵢ) at unit length, and the factors that normalised them."""
         v = -z[:, None] / self.gaps()
         factors = stored(abs(self.offsets) / jnp.sqrt(squared_lengths(v * self.offsets)))
         return v * factors, factors
@@ -100,7 +110,7 @@ def _secular(roots: Roots, weights: Array) -> Array:
 
 
 def find_roots(poles: Points, weights: Array, limits: Range, pairwise: Pairwise) -> Roots:
-    """For poles that ascend in each problem, and the zᵢ² as ``weights``."""
+    """The roots of f. The poles must ascend in each problem, and ``weights`` are the zᵢ²."""
     following = jax.tree.map(lambda x: jnp.roll(x, -1), poles)
     beyond, bisections = 256 * limits.norm, jnp.finfo(weights.dtype).nexp + _BITS
     half = following.minus(poles) / 2
@@ -111,7 +121,7 @@ def find_roots(poles: Points, weights: Array, limits: Range, pairwise: Pairwise)
         return Roots(poles, origins, sign * size)
 
     def step(state: Array, count: Array) -> tuple[Array, None]:
-        """The first looks halfway to the next pole, to choose the origin."""
+        """Bisect, or later take a secant step. The first step chooses the nearer pole."""
         sign, low, high, size, last_size, last_f = state
         f = pairwise(_secular, roots(sign, size), weights)
         sign = jnp.where((count == 0) & (f < 0), -1, sign)
