@@ -1,6 +1,5 @@
 """What a first call costs: the CPU time to trace, lower and compile, and the number of fusions."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxqr
+from benchmarks.timing import compile_afresh
 
 ROUNDS = 2
 
@@ -39,11 +39,6 @@ def _jobs() -> Iterator[tuple[str, Callable[..., Any], list[jax.Array]]]:
 def main() -> None:
     print("| lstsq | s | fusions |\n|---|---|---|")
     for label, function, args in _jobs():
-        seconds = []
-        for _ in range(ROUNDS):
-            jax.clear_caches()
-            start = time.process_time()
-            program = jax.jit(function).lower(*args).compile()
-            seconds.append(time.process_time() - start)
-        fusions = program.as_text().count(" fusion(")
-        print(f"| {label} | {min(seconds):.1f} | {fusions} |", flush=True)
+        runs = [compile_afresh(function, args) for _ in range(ROUNDS)]
+        program, seconds = min(runs, key=lambda run: run[1])
+        print(f"| {label} | {seconds:.1f} | {program.as_text().count(' fusion(')} |", flush=True)

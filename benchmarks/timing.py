@@ -31,17 +31,23 @@ def _turn(program: Callable[..., Any], args: Sequence[Any]) -> float:
     return statistics.median(times[1:])  # the first call wakes the threads and fills the caches
 
 
+def compile_afresh(function: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, float]:
+    """The compiled program, and the CPU time to trace, lower and compile it from a cold cache."""
+    jax.clear_caches()
+    time.sleep(PAUSE)
+    start = time.process_time()
+    program = jax.jit(function).lower(*args).compile()
+    return program, time.process_time() - start
+
+
 def race(
     contenders: dict[str, Callable[..., Any]], args: Sequence[Any], rounds: int = ROUNDS
 ) -> dict[str, Measurement]:
     """Compile each contender from a cold cache, then time them in turn."""
     programs, found = {}, {}
     for name, function in contenders.items():
-        jax.clear_caches()
-        time.sleep(PAUSE)
-        start = time.process_time()
-        programs[name] = program = jax.jit(function).lower(*args).compile()
-        first_call = time.process_time() - start
+        program, first_call = compile_afresh(function, args)
+        programs[name] = program
         result = jax.block_until_ready(program(*args))
         found[name] = (first_call, program.memory_analysis().temp_size_in_bytes, result)
     turns = [{name: _turn(p, args) for name, p in programs.items()} for _ in range(rounds)]
