@@ -67,13 +67,17 @@ def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
     units, factor, x, r = point
     p = factor.problem
     # Each device holds a share of the cotangent of whatever they all have a copy of.
-    x_bar, sum_bar = map(p.shards.sum, cotangents)
-    sum_bar = ldexp(sum_bar, 2 * units.root_misfit)
+    x_bar, sum_bar = jax.tree.map(p.shards.sum, cotangents)
+
+    def by_sum_bar(y: Array) -> Array | int:
+        """The cotangent of the sum of squares times y. It is None if only x was used."""
+        return 0 if sum_bar is None else ldexp(sum_bar, 2 * units.root_misfit) * y
+
     x_bar = units.times_x(x_bar)
     if p.ridge is not None:
-        x_bar -= 2 * sum_bar * p.penalty(x)
+        x_bar -= 2 * by_sum_bar(p.penalty(x))
     g_bar = factor.gram(x_bar)
-    b_bar = factor.solve_adjoint(x_bar, g_bar) + 2 * sum_bar * p.weigh(r)
+    b_bar = factor.solve_adjoint(x_bar, g_bar) + 2 * by_sum_bar(p.weigh(r))
     terms = [(-b_bar, x), (p.weigh(r), g_bar)]
     if factor.deficient is not None:
         nothing = jnp.zeros_like(r), jnp.zeros_like(x)
@@ -81,7 +85,7 @@ def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
     a_bar = outer(*(jnp.concatenate(side, axis=1) for side in zip(*terms, strict=True)))
     weights_bar = ridge_bar = None
     if p.weights is not None:
-        by_row = (r.conj() * matmul(p.a, g_bar)).real + sum_bar * squared(r)
+        by_row = (r.conj() * matmul(p.a, g_bar)).real + by_sum_bar(squared(r))
         weights_bar = total(transpose(by_row), core=2)
     if p.ridge is not None:
         ridge_bar = -total(real_inner(x_bar, factor.shrinkage(x, r))) / p.shards.devices
@@ -110,7 +114,8 @@ def _formula(any_rank: bool, scale_a: bool, order: int = 1) -> Rule:
         factor = (kept_factor if order == 1 else _smooth_factor)(p, z, found, any_rank)
         return mode(_Point(units, factor, x, factor.residual(x)), linear)
 
-    return Rule(2, functools.partial(evaluate, _jvp), functools.partial(evaluate, _vjp))
+    jvp, vjp = (functools.partial(evaluate, mode) for mode in (_jvp, _vjp))
+    return Rule(2, jvp, vjp, optional=(1,))
 
 
 def _at_full_rank(scale_a: bool, args: Any, results: Sequence[Array]) -> tuple[Rule, Array] | None:

@@ -66,7 +66,7 @@ def _three_passes(start: Array, metric: Array, tolerance: Array | float) -> _Sta
         columns = jnp.where((found & (used_in != current))[:, None], less, columns)
 
         # Rounding error in a null vector would let a large column stand in for a small one.
-        following = current + ~found
+        following = current + (total(waiting.astype(jnp.int32)) <= 1)
         is_null = (following == _EXCHANGE) & (used_in == _UNUSED) & (members < n)
         columns = jnp.where(is_null[:, None] & (magnitude(columns) <= tolerance), 0, columns)
         state = _State(columns, following, used_in, favoured)
