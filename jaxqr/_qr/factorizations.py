@@ -1,5 +1,6 @@
 """Each factorization of one matrix as a transformable function: its kernels, rule and modes."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from jaxqr._qr.householder import householder
 from jaxqr._qr.pivoted import pivoted_qr
 from jaxqr._qr.rank import cutoff, independence, noise_level, probes, reveal_rank
 from jaxqr._qr.tsqr import tsqr
-from jaxqr._target.thresholds import is_tall
+from jaxqr._target.thresholds import carries_identity_for_rule, is_tall
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
 
@@ -55,7 +56,14 @@ def placeholders(a: Array, *args: Any, **options: Any) -> tuple[Array, Array]:
     return a[:, :k], a[:k]
 
 
+def _factors_for_rule(a: Array, method: str, **options: Any) -> tuple[Array, Array]:
+    if method == "auto" and a.ndim == 2 and carries_identity_for_rule(*a.shape):
+        return reduced_factors(a, "householder", carry=True)
+    return reduced_factors(a, method, **options)
+
+
 _reduced = Operation(reduced_factors, placeholders, derivatives.QR_RULE, _fast)
+_r_alone = dataclasses.replace(_reduced, full=_factors_for_rule)
 
 
 def completed(q: Array) -> Array:
@@ -77,7 +85,9 @@ def qr(a: Array, mode: str, method: str, **options: Any) -> Sequence[Array]:
     if mode == "complete" and method in ("auto", "householder") and m > n:
         r, *reflectors = implicit.factor(a, wanted=(0, 1, 2, 3))  # these are at hand already
         return *implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))
-    factors = _reduced(a, wanted=(1,) if mode == "r" else (), method=method, **options)
+    if mode == "r":
+        return _r_alone(a, wanted=(1,), method=method, **options)
+    factors = _reduced(a, method=method, **options)
     return _complete_factors(*factors) if mode == "complete" else factors
 
 

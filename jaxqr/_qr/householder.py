@@ -93,20 +93,26 @@ def _explicit(hs: Reflector, r: Array, stages: int, ts: Array | None = None) -> 
     return transpose(q), triu(sign * r)
 
 
-def with_q(reduce: Callable[[Array], tuple[Any, ...]], a: Array, stages: int) -> tuple[Any, ...]:
-    """The reduced Q and R, and whatever else a triangularization of A returns."""
+def _carrying_identity(reduce: Callable[[Array], tuple[Any, ...]], a: Array) -> tuple[Any, ...]:
+    """`with_q` in a single loop, from Qᴴ [A I] = [R Qᴴ]."""
     m, n = a.shape[:2]
-    if not thresholds.carries_identity(m, n, a.ndim > 2):
-        hs, r, *rest = reduce(a)
-        return *_explicit(hs, r, stages), *rest
-    hs, rows, *rest = reduce(beside(a, eye(m, m, a)))  # Qᴴ [A I] = [R Qᴴ]
+    hs, rows, *rest = reduce(beside(a, eye(m, m, a)))
     rows = signs(hs.beta)[:, None] * rows
     return adjoint(rows[:, n:]), triu(rows[:, :n]), *rest
 
 
-def householder(a: Array) -> tuple[Array, Array]:
+def with_q(reduce: Callable[[Array], tuple[Any, ...]], a: Array, stages: int) -> tuple[Any, ...]:
+    """The reduced Q and R, and whatever else a triangularization of A returns."""
+    if thresholds.carries_identity(*a.shape[:2]):
+        return _carrying_identity(reduce, a)
+    hs, r, *rest = reduce(a)
+    return *_explicit(hs, r, stages), *rest
+
+
+def householder(a: Array, carry: bool = False) -> tuple[Array, Array]:
+    """The reduced Q and R. ``carry`` asks for Q from the same loop as R, whatever the shape."""
     count = min(a.shape[:2])
-    if thresholds.carries_identity(*a.shape[:2], a.ndim > 2):
-        return with_q(lambda b: triangularize(b, count), a, 1)
+    if carry or thresholds.carries_identity(*a.shape[:2]):
+        return _carrying_identity(lambda b: triangularize(b, count), a)
     hs, r, ts = _triangularize(a, count, staged=True)
     return _explicit(hs, r, _stages(count, a), ts)

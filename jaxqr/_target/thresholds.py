@@ -237,15 +237,20 @@ def delays_changes(m: int, n: int) -> bool:
     return is_large(max(m, n), min(m, n)) and not is_tall(max(m, n), min(m, n))
 
 
-def carries_identity(m: int, n: int, in_lanes: bool) -> bool:
+def carries_identity(m: int, n: int) -> bool:
     """Whether to form Q by factoring [A I], whose right half then becomes Qᴴ.
 
-    For a small and nearly square A, that is cheaper than a second loop over the reflectors. For
-    a lone matrix the arithmetic matters less than the number of operations, so it pays for longer.
+    For a small and nearly square A, that is cheaper than a second loop over the reflectors.
     """
-    if in_lanes:
-        return m <= min(2 * n, WRITTEN_OUT_ALONE)
-    return m <= min(4 * n, 2 * WRITTEN_OUT_ALONE)
+    return m <= min(2 * n, WRITTEN_OUT_ALONE)
+
+
+def carries_identity_for_rule(m: int, n: int) -> bool:
+    """Whether to do so for a lone matrix whose Q is read only by the derivative of R.
+
+    With the new compiler that derivative is then as fast, and has one loop less to compile.
+    """
+    return NEW_CPU_COMPILER and m <= min(4 * n, 2 * WRITTEN_OUT_ALONE)
 
 
 def householder_stages(columns: int, in_lanes: bool) -> int:

@@ -38,7 +38,7 @@ class Operation:
         rule: The derivative. A kernel made of products alone needs none.
         fast: Gives the same results, and the lanes in which they can be trusted; ``kernel`` then
             serves only the others. It returns None if it has nothing to offer for this shape.
-        full: Stands in for a ``kernel`` that leaves out results which only the rule reads.
+        full: Stands in for ``kernel`` under differentiation, to give results that the rule reads.
         columns: The operands whose columns are independent problems, and the results that follow.
             The first result is linear in those operands, so JAX may transpose it.
         tiling: How the kernels and the rule take a batch on the CPU.
