@@ -28,6 +28,7 @@ from jaxqr._lanes.sums import largest
 from jaxqr._qr.rotations import rotation
 from jaxqr._spectral.symmetric.secular import Points, Range, Roots, find_roots
 from jaxqr._target import thresholds
+from jaxqr._target.fusion import stored
 
 # The roots have converged if they are exact for a z within this many √n·eps of the true one. Hard
 # matrices of order up to 400 came to less than a half.
@@ -119,7 +120,7 @@ def _join(parts: _Parts, level: _Level, couplings: Array, limits: Range, svd: bo
     if svd:  # turn the two null vectors, so that z misses one: that of the joined part
         g, other = rotation(z[seam], z[last]), jnp.where(i == seam, last, seam)
         g = g._replace(s=jnp.where(i == last, -g.s, g.s)).only(joined & ((i == seam) | (i == last)))
-        vt = g.c[:, None] * vt + g.s[:, None] * vt[other]
+        vt = g.c[:, None] * vt + g.s[:, None] * stored(vt[other])
         z, first = jnp.where(i == last, 0, g(z, z[other])[0]), jnp.where(i == last, i, first)
         joined &= i != last
 
@@ -144,12 +145,11 @@ class _Sections(NamedTuple):
     @classmethod
     def of(cls, d: Array, e: Array) -> "_Sections":
         """Split the diagonal d wherever e, beside it, is zero. It is padded to end in a zero."""
-        i = steps(len(d))
-        cut, before = (e == 0)[:, None], i[:, None] < i
-        start = jnp.where(cut & before, i[:, None] + 1, 0).max(0)
-        end = jnp.where(cut & ~before, i[:, None], len(d)).min(0)
-        sizes = jnp.maximum(abs(d), abs(e))[:, None]
-        return cls(start, end, jnp.where(start[:, None] == start, sizes, 0).max(0))
+        i, sizes = steps(len(d)), jnp.maximum(abs(d), abs(e))
+        first_largest = functools.partial(lax.argmax, axis=1, index_dtype=jnp.int32)
+        end = first_largest((e == 0) & (i >= i[:, None]))
+        same = end == end[:, None]
+        return cls(first_largest(same), end, sizes[first_largest(jnp.where(same, sizes, -1))])
 
     def shift(self, norm: Array) -> Array:
         """The exponents of the powers of two that bring each section to about this norm."""
