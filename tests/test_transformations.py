@@ -65,8 +65,8 @@ def test_hessian_through_scan_and_checkpoint(entry):
 
         return jax.lax.scan(step, 0.0, jnp.array([1.0, 0.5]))[0]
 
-    slope, h = jax.jit(jax.grad(scanned)), 1e-6
-    assert_close(jax.jit(jax.hessian(scanned))(0.0), (slope(h) - slope(-h)) / (2 * h), 1e-6)
+    both, h = jax.jit(jax.jacfwd(lambda t: (jax.jacrev(scanned)(t),) * 2, has_aux=True)), 1e-6
+    assert_close(both(0.0)[0], (both(h)[1] - both(-h)[1]) / (2 * h), 1e-6)
 
 
 def moves_data(program):

@@ -28,32 +28,42 @@ def _pairing(xs, ys):
     return sum(np.sum(np.asarray(x) * np.asarray(y)).real for x, y in pairs)
 
 
+def _both_modes(function, args, order):
+    """The results, and for each order up to this one: a function, its JVP and its VJP.
+
+    The function of each order is the JVP and the VJP of the one before. Also returns the tangent
+    and the cotangent of each order.
+    """
+    if order == 0:
+        return lambda *xs: (inexact(function(*xs)), []), []
+    lower, directions = _both_modes(function, args, order - 1)
+    rng, shapes = np.random.default_rng(order), jax.eval_shape(lower, *args)[0]
+    tangent, cotangent = random_like(rng, args), random_like(rng, shapes)
+
+    def both(*xs):
+        y, pushed, earlier = jax.jvp(lower, xs, tangent, has_aux=True)
+        pulled = jax.vjp(lower, *xs, has_aux=True)[1](cotangent)
+        if order == 1:  # undifferentiated, the function may take another kernel
+            y = lower(*jax.lax.stop_gradient(xs))[0]
+        return (pushed, pulled), [*earlier, (y, pushed, pulled)]
+
+    return both, [*directions, (tangent, cotangent)]
+
+
 def check_derivatives(function, args, order=1, step=1e-6, tol=1e-6):
-    """Compare forward and reverse mode, and at order 2 each of them over each, with differences."""
-    rng = np.random.default_rng(order)
+    """Compare forward and reverse mode, and at order 2 each of them over each, with differences.
+
+    It is all one program, since the parts have most of their compiled code in common.
+    """
     args = tuple(map(np.asarray, args))
-
-    def f(*xs):
-        return inexact(function(*xs))
-
-    def forward(*xs):
-        return jax.jvp(f, xs, tangent)[1]
-
-    def reverse(*xs):
-        return jax.vjp(f, *xs)[1](cotangent)
-
-    tangent, cotangent = random_like(rng, args), random_like(rng, jax.eval_shape(f, *args))
-    # One program, since the three have most of their compiled code in common.
-    everything = jax.jit(lambda *xs: (f(*xs), forward(*xs), reverse(*xs)))
-    ahead, behind = (
-        everything(*(x + h * t for x, t in zip(args, tangent, strict=True)))[0]
-        for h in (step, -step)
-    )
-    expected = [
-        (np.asarray(y) - np.asarray(x)) / (2 * step) for x, y in zip(behind, ahead, strict=True)
-    ]
-    _, pushed, pulled = everything(*args)
-    assert_close(pushed, expected, tol)
-    assert_close(_pairing(pulled, tangent), _pairing(cotangent, pushed), 1e-9)
-    if order > 1:
-        check_derivatives(lambda *xs: (forward(*xs), reverse(*xs)), args, order - 1, step, tol)
+    both, directions = _both_modes(function, args, order)
+    everything = jax.jit(lambda *xs: both(*xs)[1])
+    for k, (tangent, cotangent) in enumerate(directions):
+        ahead, behind = (
+            everything(*(x + h * t for x, t in zip(args, tangent, strict=True)))[k][0]
+            for h in (step, -step)
+        )
+        slopes = jax.tree.map(lambda x, y: (y - x) / (2 * step), *jax.device_get((behind, ahead)))
+        _, pushed, pulled = everything(*args)[k]
+        assert_close(pushed, slopes, tol)
+        assert_close(_pairing(pulled, tangent), _pairing(cotangent, pushed), 1e-9)
