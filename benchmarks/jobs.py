@@ -117,7 +117,26 @@ def _ill_conditioned(job: Job) -> Job:
     return job._replace(inputs=inputs)
 
 
+def _triangular(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+    a, b = _system(rng, shape)
+    return [np.triu(a) + shape[-1] * np.eye(shape[-1]), b]
+
+
+def _with_kernel(job: Job, function: Function, kernel: Function) -> Job:
+    """The same job with JAX's own routine passed as ``kernel``."""
+    return job._replace(
+        contenders=job.contenders | {OURS: functools.partial(function, kernel=kernel)}
+    )
+
+
 JOBS = {
+    "solve_triangular": Job(
+        {OURS: jaxqr.solve_triangular, "jax.scipy.linalg": jax.scipy.linalg.solve_triangular},
+        _triangular,
+    ),
+    "kernel= qr": _with_kernel(QR, jaxqr.qr, jnp.linalg.qr),
+    "kernel= eigh": _with_kernel(EIGH, jaxqr.eigh, jnp.linalg.eigh),
+    "kernel= svd": _with_kernel(SVD, jaxqr.svd, jnp.linalg.svd),
     "ill-conditioned qr": _ill_conditioned(QR),
     "ill-conditioned lstsq": _ill_conditioned(LSTSQ),
     "eigh": EIGH,

@@ -14,10 +14,10 @@ import optimistix
 from jax import Array, lax
 
 import jaxqr
-from benchmarks.jobs import LSTSQ, OURS, SVD, Function
+from benchmarks.jobs import LSTSQ, OURS, Function
 from benchmarks.timing import race
 
-Case = tuple[Callable[..., Array], dict[str, Function], list[np.ndarray]]
+Case = tuple[Callable[..., Array], dict[str, Any], list[np.ndarray]]
 
 
 _TIMES = np.linspace(0, 4, 32, dtype=np.float32)
@@ -44,7 +44,8 @@ def _gauss_newton(rng: np.random.Generator) -> Case:
 
         return jax.vmap(fit)(curves)
 
-    return program, LSTSQ.contenders, _curves(rng)
+    fast = {'jaxqr, method="fast"': lambda a, b: jaxqr.lstsq(a, b, method="fast").x}
+    return program, {OURS: LSTSQ.contenders[OURS]} | fast | LSTSQ.contenders, _curves(rng)
 
 
 def _optimistix(rng: np.random.Generator) -> Case:
@@ -62,53 +63,71 @@ def _optimistix(rng: np.random.Generator) -> Case:
 
     solvers = {
         OURS: jaxqr.lineax.Solver(),
+        'jaxqr, method="fast"': jaxqr.lineax.Solver("fast"),
         'jaxqr, method="qr"': jaxqr.lineax.Solver("qr"),
         "lineax.QR": lineax.QR(),
     }
     return program, solvers, _curves(rng)
 
 
-def _kalman_gradient(rng: np.random.Generator) -> Case:
-    """The likelihood of 2000 measurements of a state of four, differentiated in the noise."""
-    transition = (0.9 * np.linalg.qr(rng.standard_normal((4, 4)))[0]).astype(np.float32)
+def _kalman_gradient(filters: tuple[int, ...], steps: int, rng: np.random.Generator) -> Case:
+    """The gradient of the likelihood of a square-root filter with 5 states and 2 sensors."""
+    transition = (0.9 * np.linalg.qr(rng.standard_normal((5, 5)))[0]).astype(np.float32)
+    sensors = rng.standard_normal((2, 5)).astype(np.float32)
 
-    def log_likelihood(noise: Array, triangle: Function, measured: Array) -> Array:
+    def log_likelihood(routines: tuple[Function, Function], noise: Array, measured: Array) -> Array:
+        triangle, solve = routines
+
         def step(state: tuple[Array, Array], y: Array) -> tuple[tuple[Array, Array], Array]:
-            mean, root = state
-            r = triangle(jnp.block([[noise[:1], jnp.zeros(4)], [root[:, :1], root]]))
-            surprise = (y - mean[0]) / r[0, 0]
-            root = triangle(jnp.vstack([r[1:, 1:] @ transition.T, jnp.diag(noise[1:])]))
-            mean = transition @ (mean + r[0, 1:] * surprise)
-            return (mean, root), -jnp.log(abs(r[0, 0])) - surprise**2 / 2
+            mean, root = transition @ state[0], state[1] @ transition.T
+            root = triangle(jnp.vstack([root, jnp.diag(noise[2:])]))
+            blocks = [[jnp.diag(noise[:2]), jnp.zeros((2, 5))], [root @ sensors.T, root]]
+            r = triangle(jnp.block(blocks))
+            surprise = solve(r[:2, :2], y - sensors @ mean, "T")
+            terms = jnp.log(abs(r.diagonal()[:2])) + surprise**2 / 2
+            return (mean + surprise @ r[:2, 2:], r[2:, 2:]), -terms.sum()
 
-        return lax.scan(step, (jnp.zeros(4), jnp.eye(4)), measured)[1].sum()
+        return lax.scan(step, (jnp.zeros(5), jnp.eye(5)), measured)[1].mean()
 
-    def program(triangle: Function, noise: Array, measured: Array) -> Array:
-        return jax.grad(log_likelihood)(noise, triangle, measured)
+    def program(routines: tuple[Function, Function], noise: Array, measured: Array) -> Array:
+        gradient = jax.grad(functools.partial(log_likelihood, routines))
+        return (jax.vmap(gradient) if filters else gradient)(noise, measured)
 
-    routines = {OURS: lambda a: jaxqr.qr(a, "r"), "jnp.linalg.qr": lambda a: jnp.linalg.qr(a, "r")}
-    return program, routines, [np.ones(5), rng.standard_normal(2000)]
+    theirs = jax.scipy.linalg.solve_triangular
+    routines = {
+        OURS: (lambda a: jaxqr.qr(a, "r"), jaxqr.solve_triangular),
+        "jaxqr, kernel=": (lambda a: jaxqr.qr(a, "r", kernel=jnp.linalg.qr), theirs),
+        "jnp.linalg.qr": (lambda a: jnp.linalg.qr(a, "r"), theirs),
+    }
+    inputs = [rng.uniform(0.5, 1.5, (*filters, 7)), rng.standard_normal((*filters, steps, 2))]
+    return program, routines, inputs
 
 
 def _kabsch(rng: np.random.Generator) -> Case:
     """The rotations that best align 8192 pairs of sets of 12 points."""
 
-    def program(svd: Function, moving: Array, fixed: Array) -> Array:
-        def align(p: Array, q: Array) -> Array:
-            u, _, vh = svd((q - q.mean(0)).T @ (p - p.mean(0)))
-            return u.at[:, 2].multiply(jnp.linalg.det(u @ vh)) @ vh
+    def program(rotation: Function, moving: Array, fixed: Array) -> Array:
+        return jax.vmap(lambda p, q: rotation((q - q.mean(0)).T @ (p - p.mean(0))))(moving, fixed)
 
-        return jax.vmap(align)(moving, fixed)
+    def by_svd(a: Array) -> Array:
+        u, _, vh = jnp.linalg.svd(a)
+        return u.at[:, 2].multiply(jnp.linalg.det(u @ vh)) @ vh
 
+    routines = {
+        OURS: lambda a: jaxqr.polar(a, proper=True).U,
+        "jaxqr, kernel=": lambda a: jaxqr.polar(a, proper=True, kernel=jnp.linalg.svd).U,
+        "jnp.linalg.svd": by_svd,
+    }
     moving = rng.standard_normal((8192, 12, 3))
     fixed = np.roll(moving, 1, axis=2) + 0.1 * rng.standard_normal(moving.shape)
-    return program, SVD.contenders, [moving, fixed]
+    return program, routines, [moving, fixed]
 
 
 PROGRAMS = {
     "Gauss-Newton": _gauss_newton,
     "Optimistix": _optimistix,
-    "Kalman gradient": _kalman_gradient,
+    "One Kalman filter": functools.partial(_kalman_gradient, (), 3000),
+    "251 Kalman filters": functools.partial(_kalman_gradient, (251,), 100),
     "Kabsch": _kabsch,
 }
 

@@ -63,6 +63,11 @@ ROWS = [
     Row("ill-conditioned qr", (90001, 15), 0.4),
     Row("ill-conditioned lstsq", (90001, 15), 0.4),
     Row("schur", (257, 257), 0.5),
+    Row("solve_triangular", (8191, 4, 4), 8),
+    Row("solve_triangular", (8191, 8, 8), 4),
+    Row("kernel= qr", (400, 400), 0.8),
+    Row("kernel= eigh", (400, 400), 0.8),
+    Row("kernel= svd", (400, 400), 0.8),
 ]
 
 

@@ -31,6 +31,14 @@ def _turn(program: Callable[..., Any], args: Sequence[Any]) -> float:
     return statistics.median(times[1:])  # the first call wakes the threads and fills the caches
 
 
+def medians(
+    programs: Sequence[Callable[..., Any]], args: Sequence[Any], rounds: int
+) -> list[float]:
+    """The seconds that each program takes, when they take turns."""
+    turns = [[_turn(program, args) for program in programs] for _ in range(rounds)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
 def compile_afresh(function: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, float]:
     """The compiled program, and the CPU time to trace, lower and compile it from a cold cache."""
     jax.clear_caches()
@@ -50,8 +58,5 @@ def race(
         programs[name] = program
         result = jax.block_until_ready(program(*args))
         found[name] = (first_call, program.memory_analysis().temp_size_in_bytes, result)
-    turns = [{name: _turn(p, args) for name, p in programs.items()} for _ in range(rounds)]
-    return {
-        name: Measurement(statistics.median(turn[name] for turn in turns), *found[name])
-        for name in contenders
-    }
+    seconds = medians(list(programs.values()), args, rounds)
+    return {name: Measurement(s, *found[name]) for name, s in zip(found, seconds, strict=True)}

@@ -1,7 +1,7 @@
 """Fit the noise levels of a square-root Kalman filter to the flow of the Nile, 1871 to 1970.
 
 The state is a level and its slope. The slope is known to start at zero, so the first covariance is
-singular and has no Cholesky factor. The filter carries S with covariance SᵀS, and is differentiated
+singular and has no Cholesky factor. The filter carries S with covariance SSᵀ, and is differentiated
 through `scan` all the same. The data are from Cobb (Biometrika 65, 1978), through statsmodels.
 """
 
@@ -15,6 +15,7 @@ from statsmodels.datasets import nile
 import jaxqr
 
 TRANSITION = np.array([[1.0, 1.0], [0.0, 1.0]])
+SENSOR = np.array([[1.0, 0.0]])
 FIRST_MEAN = np.array([1000.0, 0.0])
 FIRST_ROOT = np.diag([1000.0, 0.0])
 
@@ -24,20 +25,22 @@ def log_likelihood(noise: Array, flow: Array) -> Array:
 
     def step(state: tuple[Array, Array], measured: Array) -> tuple[tuple[Array, Array], Array]:
         mean, root = state
-        # One triangle holds the innovation's deviation, the gain times it, and the new root.
-        r = jaxqr.qr(jnp.block([[noise[:1], jnp.zeros(2)], [root[:, :1], root]]), mode="r")
-        deviation, gain, root = r[0, 0], r[0, 1:], r[1:, 1:]
-        surprise = (measured - mean[0]) / deviation
-        mean = TRANSITION @ (mean + gain * surprise)
-        root = jaxqr.append_rows(jnp.diag(noise[1:]), root @ TRANSITION.T)
-        return (mean, root), -jnp.log(deviation) - (surprise**2 + jnp.log(2 * jnp.pi)) / 2
+        # One triangle holds the innovation's root, the gain times it, and the new root.
+        top = jnp.hstack([noise[None, :1], SENSOR @ root])
+        lower = jaxqr.lq(jnp.block([[top], [jnp.zeros((2, 1)), root]]), "l")
+        spread, gain, root = lower[:1, :1], lower[1:, :1], lower[1:, 1:]
+        surprise = jaxqr.solve_triangular(spread, measured - SENSOR @ mean, lower=True)
+        mean = TRANSITION @ (mean + gain @ surprise)
+        root = jaxqr.lq(jnp.hstack([TRANSITION @ root, jnp.diag(noise[1:])]), "l")
+        terms = jnp.log(spread.diagonal()) + (surprise**2 + jnp.log(2 * jnp.pi)) / 2
+        return (mean, root), -terms.sum()
 
     return jax.lax.scan(step, (FIRST_MEAN, FIRST_ROOT), flow)[1].sum()
 
 
 def plain_log_likelihood(noise: np.ndarray, flow: np.ndarray) -> float:
     """The same filter on the covariance itself, as a check."""
-    mean, covariance, total = FIRST_MEAN, FIRST_ROOT.T @ FIRST_ROOT, 0.0
+    mean, covariance, total = FIRST_MEAN, FIRST_ROOT @ FIRST_ROOT.T, 0.0
     for measured in flow:
         variance, error = covariance[0, 0] + noise[0] ** 2, measured - mean[0]
         gain = covariance[0] / variance

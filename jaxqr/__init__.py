@@ -16,6 +16,7 @@ from jaxqr._qr.api import (
     qr_banded,
     qr_factor,
     qr_pivoted,
+    solve_triangular,
 )
 from jaxqr._spectral.api import (
     BalanceResult,
@@ -86,6 +87,7 @@ __all__ = [
     "qr_update",
     "remove_rows",
     "schur",
+    "solve_triangular",
     "svd",
     "svdvals",
 ]

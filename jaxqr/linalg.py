@@ -1,7 +1,10 @@
-"""Twelve functions of `jax.numpy.linalg`, with its arguments, defaults, cutoffs and results.
+"""All of `jax.numpy.linalg`: write ``from jaxqr import linalg`` in place of its import.
 
-Write ``from jaxqr import linalg`` in place of ``from jax.numpy import linalg``. Signs and order may
-differ where the mathematics leaves them free, and a failure gives NaN.
+Twelve functions are ours, with JAX's arguments, defaults, cutoffs and results: `qr`, `lstsq`,
+`pinv`, `solve`, `inv`, `svd`, `svdvals`, `matrix_rank`, `eig`, `eigvals`, `eigh` and `eigvalsh`.
+Signs and order may differ where the mathematics leaves them free, and a failure gives NaN.
+
+Every other name, such as `norm`, `det` or `cholesky`, is JAX's own function.
 """
 
 from collections.abc import Sequence
@@ -9,6 +12,27 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import jax.numpy as jnp
 from jax import Array
+from jax.numpy.linalg import (
+    cholesky,
+    cond,
+    cross,
+    det,
+    diagonal,
+    matmul,
+    matrix_norm,
+    matrix_power,
+    matrix_transpose,
+    multi_dot,
+    norm,
+    outer,
+    slogdet,
+    tensordot,
+    tensorinv,
+    tensorsolve,
+    trace,
+    vecdot,
+    vector_norm,
+)
 from jax.typing import ArrayLike
 
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, tril, triu
@@ -24,20 +48,40 @@ from jaxqr._spectral.api import SVDResult, eig, eigvals
 from jaxqr._spectral.singular import operations as singular
 from jaxqr._spectral.symmetric import eigh as symmetric
 from jaxqr._transform import arguments
+from jaxqr._transform.dispatch import compiled
 
 __all__ = [
+    "cholesky",
+    "cond",
+    "cross",
+    "det",
+    "diagonal",
     "eig",
     "eigh",
     "eigvals",
     "eigvalsh",
     "inv",
     "lstsq",
+    "matmul",
+    "matrix_norm",
+    "matrix_power",
     "matrix_rank",
+    "matrix_transpose",
+    "multi_dot",
+    "norm",
+    "outer",
     "pinv",
     "qr",
+    "slogdet",
     "solve",
     "svd",
     "svdvals",
+    "tensordot",
+    "tensorinv",
+    "tensorsolve",
+    "trace",
+    "vecdot",
+    "vector_norm",
 ]
 
 
@@ -68,6 +112,7 @@ def _matrix(name: str, a: ArrayLike, hermitian: bool) -> dict[str, Array]:
 def qr(a: ArrayLike, mode: Literal["reduced", "complete", "raw", "full"] = ...) -> QRResult: ...
 @overload
 def qr(a: ArrayLike, mode: Literal["r"]) -> Array: ...
+@compiled("mode")
 def qr(a: ArrayLike, mode: str = "reduced") -> QRResult | Array:
     """`jaxqr.qr`. Mode "full" is "reduced", and "raw" gives LAPACK's reflectors, transposed.
 
@@ -104,15 +149,21 @@ def lstsq(
     [0.5 0. ] 1
     """
     _check_flags(numpy_resid=numpy_resid)
+    x, residuals, rank, s = _always_with_residuals(a, b, rcond)
+    if numpy_resid:
+        m, n = arguments.matrix("a", a).shape[-2:]
+        residuals = jnp.zeros(0) if m <= n or (rank < n).any() else residuals
+    return x, residuals, rank, s
+
+
+@compiled()
+def _always_with_residuals(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None) -> Sequence[Array]:
     matrices, vector = least_squares.check_system(a, b)
     cutoff = arguments.real("rcond", rcond).value
     if cutoff is not None and cutoff.shape == (1,):  # to JAX that is one number, and no batch
         cutoff = cutoff[0]
     reals = {"rcond": arguments.Real(cutoff, 0)}
     x, residuals, rank, s = arguments.call(_lstsq, matrices, reals)
-    m, n = matrices["a"].shape[-2:]
-    if numpy_resid and (m <= n or (rank < n).any()):
-        residuals = jnp.zeros(0)
     return x[..., 0] if vector else x, residuals, rank, s
 
 
@@ -123,6 +174,7 @@ def _lstsq(a: Array, b: Array, rcond: Array | None) -> Sequence[Array]:
     return x, residuals, rank.astype(int), singular.svdvals(a) if a.size else a.diagonal()
 
 
+@compiled("hermitian")
 def pinv(
     a: ArrayLike,
     rtol: ArrayLike | None = None,
@@ -148,6 +200,7 @@ def _pinv(a: Array, rtol: Array | None, hermitian: bool) -> Array:
     return pseudoinverse.pinv(hermitian_part(a) if hermitian else a, jnp.maximum(rtol, 0))
 
 
+@compiled()
 def solve(a: ArrayLike, b: ArrayLike) -> Array:
     """A⁻¹ b for square A, and a vector (n,) or columns (..., n, k).
 
@@ -162,6 +215,7 @@ def solve(a: ArrayLike, b: ArrayLike) -> Array:
     return x[..., 0] if vector else x
 
 
+@compiled()
 def inv(a: ArrayLike) -> Array:
     """A⁻¹, by `solve`.
 
@@ -192,6 +246,7 @@ def svd(
     hermitian: bool = ...,
     subset_by_index: tuple[int, int] | None = ...,
 ) -> SVDResult | Array: ...
+@compiled("full_matrices", "compute_uv", "hermitian", "subset_by_index")
 def svd(
     a: ArrayLike,
     full_matrices: bool = True,
@@ -242,6 +297,7 @@ def _svdvals(a: Array, hermitian: bool) -> Array:
     return singular.svdvals(a)
 
 
+@compiled()
 def svdvals(x: ArrayLike, /) -> Array:
     """`jaxqr.svdvals`.
 
@@ -252,6 +308,7 @@ def svdvals(x: ArrayLike, /) -> Array:
     return spectral.svdvals(arguments.matrix("x", x))
 
 
+@compiled("hermitian")
 def matrix_rank(
     M: ArrayLike,
     rtol: ArrayLike | None = None,
@@ -292,6 +349,7 @@ def _mirrored(a: Array, upper: bool) -> Array:
     return triu(a) + adjoint(triu(a, 1)) if upper else tril(a) + adjoint(tril(a, -1))
 
 
+@compiled("UPLO", "symmetrize_input")
 def eigh(a: ArrayLike, UPLO: str | None = None, symmetrize_input: bool = True) -> EighResult:
     """`jaxqr.eigh`. Without ``symmetrize_input`` it reads only the lower triangle, or the upper.
 
@@ -302,6 +360,7 @@ def eigh(a: ArrayLike, UPLO: str | None = None, symmetrize_input: bool = True) -
     return EighResult(*spectral.eigh(_to_symmetrize(a, UPLO, symmetrize_input)))
 
 
+@compiled("UPLO", "symmetrize_input")
 def eigvalsh(a: ArrayLike, UPLO: str | None = "L", *, symmetrize_input: bool = True) -> Array:
     """The eigenvalues of `eigh`.
 
@@ -315,5 +374,7 @@ def eigvalsh(a: ArrayLike, UPLO: str | None = "L", *, symmetrize_input: bool = T
 if not TYPE_CHECKING:  # a type checker would then accept any name
 
     def __getattr__(name: str) -> object:
-        hint = " Take it from jax.numpy.linalg." if hasattr(jnp.linalg, name) else ""
-        raise AttributeError(f"jaxqr.linalg has no {name!r}.{hint}")
+        """A public name that a later version of JAX has added."""
+        if not name.startswith("_") and hasattr(jnp.linalg, name):
+            return getattr(jnp.linalg, name)
+        raise AttributeError(f"module 'jaxqr.linalg' has no attribute {name!r}")

@@ -7,10 +7,11 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._lstsq.methods import choice
-from jaxqr._lstsq.problems import equations
+from jaxqr._lstsq.problems import equations, factored
+from jaxqr._lstsq.problems.factored import Factored
 from jaxqr._transform import arguments
 
 try:
@@ -24,33 +25,84 @@ __all__ = ["Solver"]
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Space:
-    """The pytrees on one side of an operator, and how they are laid out as vectors."""
+    """The pytrees on one side of an operator, and how they are laid out as vectors.
+
+    An operator that mixes real and complex arrays is linear only over the reals. Its spaces are
+    ``split``: each complex array is laid out as its real parts, and then its imaginary parts.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    split: bool
 
     @classmethod
-    def of(cls, tree: Any) -> "_Space":
+    def of(cls, tree: Any, split: bool) -> "_Space":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves))
+        return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves), split)
+
+    def _halves(self) -> list[tuple[int, int]]:
+        """For each array, its number of entries, and of imaginary parts that follow them."""
+        sizes = zip(map(math.prod, self.shapes), self.dtypes, strict=True)
+        return [(size, size * (self.split and dtype.kind == "c")) for size, dtype in sizes]
+
+    @property
+    def signs(self) -> np.ndarray:
+        """−1 for the entries of a vector that are imaginary parts, and 1 for the others."""
+        return np.concatenate([np.repeat([1, -1], halves) for halves in self._halves()])
 
     def ravel(self, tree: Any, dtype: np.dtype) -> Array:
-        leaves = self.structure.flatten_up_to(tree)
-        return jnp.concatenate([jnp.asarray(x, dtype).ravel() for x in leaves])
+        parts = []
+        for x, (_, extra) in zip(self.structure.flatten_up_to(tree), self._halves(), strict=True):
+            x = jnp.asarray(x).ravel()
+            parts += [x.real, x.imag[:extra]] if self.split else [x]
+        return jnp.concatenate([part.astype(dtype) for part in parts])
 
     def unravel(self, vector: Array) -> Any:
-        parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes[:-1]]))
-        leaves = zip(parts, self.shapes, self.dtypes, strict=True)
-        return self.structure.unflatten([x.reshape(s).astype(dtype) for x, s, dtype in leaves])
+        parts = jnp.split(vector, np.cumsum(self._halves())[:-1])
+        leaves = zip(parts[::2], parts[1::2], self.shapes, self.dtypes, strict=True)
+        return self.structure.unflatten(
+            (lax.complex(x, y) if y.size else x).reshape(shape).astype(dtype)
+            for x, y, shape, dtype in leaves
+        )
+
+
+def _matrix(operator: lineax.AbstractLinearOperator, solutions: _Space, sides: _Space) -> Array:
+    """The matrix that does to the vectors of these spaces what the operator does to pytrees."""
+    if not solutions.split:
+        return operator.as_matrix()
+    real = np.result_type(*(jnp.finfo(dtype).dtype for dtype in solutions.dtypes + sides.dtypes))
+    columns = jax.vmap(lambda x: sides.ravel(operator.mv(solutions.unravel(x)), real), out_axes=1)
+    return columns(jnp.eye(len(solutions.signs), dtype=real))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _State:
-    matrix: Array
+    """The operator's matrix, or factors: those of the matrix, or if ``flipped`` of its adjoint."""
+
+    kept: Array | Factored
     solutions: _Space
     sides: _Space
+    flipped: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def adjoint(self) -> "_State":
+        if isinstance(self.kept, Factored):
+            return _State(self.kept, self.sides, self.solutions, not self.flipped)
+        return _State(self.kept.conj().T, self.sides, self.solutions)
+
+    def conjugate(self) -> "_State":
+        def turned(x: Array, space: _Space, axis: int) -> Array:
+            """X conjugated along the axis that runs through this space."""
+            signs = np.expand_dims(space.signs, 1 - axis).astype(x.dtype)
+            return x * signs if space.split else x.conj()
+
+        left, right = (self.sides, self.solutions)[:: -1 if self.flipped else 1]
+        if isinstance(self.kept, Factored):
+            q, r = turned(self.kept.q, left, 0), turned(self.kept.r, right, 1)
+            return dataclasses.replace(self, kept=self.kept._replace(q=q, r=r))
+        matrix = turned(self.kept, left, 0)
+        return dataclasses.replace(self, kept=turned(matrix, right, 1) if right.split else matrix)
 
 
 class Solver(lineax.AbstractLinearSolver):
@@ -69,7 +121,10 @@ class Solver(lineax.AbstractLinearSolver):
     For a solver that accepts any rank, Lineax adds a term in the residual b − A x, and that
     magnifies rounding error by the square of the rows' ratio.
 
-    The state holds the matrix and no factors, so each solve factors it.
+    With "qr" the state holds the factors, so a second solve, or the transposed one in a gradient,
+    does not factor again. With any other method it holds the matrix.
+
+    The operator may mix real and complex arrays. Real unknowns get the best real solution.
 
     >>> import jax.numpy as jnp, lineax, jaxqr
     >>> operator = lineax.MatrixLinearOperator(jnp.ones((2, 2)))
@@ -84,30 +139,38 @@ class Solver(lineax.AbstractLinearSolver):
         arguments.option("method", self.method, choice.NAMES)
 
     def init(self, operator: lineax.AbstractLinearOperator, options: dict[str, Any]) -> _State:
-        solutions, sides = _Space.of(operator.in_structure()), _Space.of(operator.out_structure())
-        if len({dtype.kind == "c" for dtype in solutions.dtypes + sides.dtypes}) > 1:
-            raise TypeError(
-                "`operator` mixes real and complex arrays. Make them all complex, or split the "
-                "complex ones into their real and imaginary parts."
-            )
-        return _State(operator.as_matrix(), solutions, sides)
+        trees = operator.in_structure(), operator.out_structure()
+        is_mixed = len({x.dtype.kind == "c" for x in jax.tree.leaves(trees)}) > 1
+        solutions, sides = (_Space.of(tree, is_mixed) for tree in trees)
+        a = _matrix(operator, solutions, sides)
+        if self.method != "qr":
+            return _State(a, solutions, sides)
+        is_wide = len(a) < a.shape[1]
+        tall = (a.conj().T if is_wide else a).astype(arguments.working_dtype([a]))
+        return _State(arguments.call(factored.factor, {"a": tall}), solutions, sides, is_wide)
 
     def compute(
         self, state: _State, vector: Any, options: dict[str, Any]
     ) -> tuple[Any, lineax.RESULTS, dict[str, Any]]:
-        b = state.sides.ravel(vector, state.matrix.dtype)[:, None]
-        x = arguments.call(equations.solve, {"a": state.matrix, "b": b}, method=self.method)[:, 0]
+        if isinstance(state.kept, Factored):
+            b, shared = state.sides.ravel(vector, state.kept.q.dtype), {"factors": state.kept}
+            x = arguments.call(
+                factored.solve, {"b": b[:, None]}, None, shared, with_adjoint=state.flipped
+            )
+        else:
+            matrices = {"a": state.kept, "b": state.sides.ravel(vector, state.kept.dtype)[:, None]}
+            x = arguments.call(equations.solve, matrices, method=self.method)
         # Lineax itself tells a singular operator from a vector that is not finite.
         result = lineax.RESULTS.where(
             jnp.isfinite(x).all(), lineax.RESULTS.successful, lineax.RESULTS.singular
         )
-        return state.solutions.unravel(x), result, {}
+        return state.solutions.unravel(x[:, 0]), result, {}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
-        return _State(state.matrix.T, state.sides, state.solutions), options
+        return state.adjoint().conjugate(), options
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
-        return dataclasses.replace(state, matrix=state.matrix.conj()), options
+        return state.conjugate(), options
 
     def assume_full_rank(self) -> bool:
         return self.method in choice.FULL_RANK_ONLY

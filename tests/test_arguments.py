@@ -24,7 +24,32 @@ MISTAKES = {
     "long double": (lambda: jaxqr.qr(A.astype(np.longdouble)), TypeError, "float32, float64"),
     "two tolerances": (lambda: jaxqr.linalg.pinv(A, 1, rcond=1), ValueError, "`rtol` and `rcond`"),
     "not square": (lambda: jaxqr.linalg.solve(A, B), ValueError, "`a` got shape.*square"),
-    "not ours": (lambda: jaxqr.linalg.norm, AttributeError, "'norm'.*jax.numpy.linalg"),
+    "no such name": (lambda: jaxqr.linalg.expm, AttributeError, "'expm'"),
+    "array for an option": (lambda: jaxqr.qr(A, B), TypeError, "`mode` got an array"),
+    "unknown trans": (lambda: jaxqr.solve_triangular(R, R, "H"), ValueError, "`trans` got 'H'"),
+    "rotation of a tall A": (lambda: jaxqr.polar(A, proper=True), ValueError, "real square"),
+    "complex rotation": (lambda: jaxqr.polar(1j * R, proper=True), ValueError, "real square"),
+    "kernel by name": (lambda: jaxqr.qr(A, kernel="lapack"), TypeError, "`kernel` got a str"),
+    "kernel and method": (
+        lambda: jaxqr.eigh(R, method="qr", kernel=jax.numpy.linalg.eigh),
+        ValueError,
+        "`kernel` cannot be combined with `method='qr'`",
+    ),
+    "kernel of complete factors": (
+        lambda: jaxqr.qr(A, kernel=jax.scipy.linalg.qr),
+        ValueError,
+        r"`kernel`.*returned float64 of shape \(4, 4\).*Q of shape \(4, 2\)",
+    ),
+    "kernel of values alone": (
+        lambda: jaxqr.svd(A, kernel=jax.numpy.linalg.svdvals),
+        ValueError,
+        r"returned float64 of shape \(2,\)\. Pass a function that returns U",
+    ),
+    "kernel with swapped results": (
+        lambda: jaxqr.eigh(R, kernel=jax.lax.linalg.eigh),
+        ValueError,
+        r"eigenvalues of shape \(2,\)",
+    ),
     "not linear": (
         lambda: jax.linear_transpose(lambda b: jaxqr.lstsq(A, b).residuals, B)(1.0),
         NotImplementedError,
@@ -76,6 +101,14 @@ def test_integers_promote_as_in_jax(dtype):
     with jax.numpy_dtype_promotion("standard"):
         expected = jax.eval_shape(jax.numpy.linalg.qr, a).R.dtype
     assert jax.eval_shape(jaxqr.qr, a).R.dtype == expected
+
+
+@pytest.mark.parametrize("function", [jaxqr.lstsq, jaxqr.linalg.solve, jaxqr.linalg.lstsq])
+def test_a_call_outside_jit_is_one_program(function, caplog):
+    jax.clear_caches()
+    with jax.log_compiles():
+        function(np.ones((1, 1)), np.ones(1))
+    assert caplog.text.count("Compiling") == 1
 
 
 def test_lists_and_mixed_dtypes():

@@ -14,7 +14,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FUNCTIONS = [f for f in map(vars(jaxqr).get, jaxqr.__all__) if inspect.isfunction(f)]
 FUNCTIONS += [jaxqr.distributed.qr, jaxqr.distributed.lstsq, jaxqr.lineax.Solver]
-FUNCTIONS += [f for f in map(vars(jaxqr.linalg).get, jaxqr.linalg.__all__) if f not in FUNCTIONS]
+FUNCTIONS += [
+    f
+    for f in map(vars(jaxqr.linalg).get, jaxqr.linalg.__all__)
+    if f.__module__ == jaxqr.linalg.__name__
+]
 
 
 @pytest.fixture(autouse=True)

@@ -27,6 +27,20 @@ CHOSEN = {
     "integer": [[2, 1, 0], [3, 5, 1], [1, 0, 7]],
     "singular": [[1, 2, 3], [2, 1, 3], [4, 2, 6]],
 }
+OURS = [
+    "eig",
+    "eigh",
+    "eigvals",
+    "eigvalsh",
+    "inv",
+    "lstsq",
+    "matrix_rank",
+    "pinv",
+    "qr",
+    "solve",
+    "svd",
+    "svdvals",
+]
 SQUARE_ONLY = {"eig", "eigvals", "eigh", "eigvalsh", "solve", "inv"}
 QUICK = {"qr", "eigh", "svdvals", "matrix_rank"}
 KEYWORDS = {
@@ -47,7 +61,7 @@ KEYWORDS = {
 
 
 def calls():
-    for name in linalg.__all__:
+    for name in OURS:
         for keywords in [{}, *KEYWORDS.get(name, [])]:
             square = name in SQUARE_ONLY or "hermitian" in keywords
             for kind, (*shapes, dtype) in INPUTS.items():
@@ -148,7 +162,17 @@ def test_the_same_call_gives_the_same_result(rng, name, keywords, kind, shape, d
         assert_close(gradient(ours), expected, 10 * tol)
 
 
-@pytest.mark.parametrize("name", linalg.__all__)
+def test_every_other_name_is_jax_s_own(monkeypatch):
+    names = {name for name in dir(jnp.linalg) if not name.startswith("_")}
+    assert names == set(linalg.__all__)
+    assert {name for name in names if getattr(linalg, name) is not getattr(jnp.linalg, name)} == {
+        *OURS
+    }
+    monkeypatch.setattr(jnp.linalg, "added_later", len, raising=False)
+    assert linalg.added_later is len
+
+
+@pytest.mark.parametrize("name", OURS)
 def test_the_signature_is_the_same(name):
     ours, theirs = (
         [(p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()]

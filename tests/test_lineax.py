@@ -7,6 +7,7 @@ import numpy as np
 import optimistix
 import pytest
 
+from jaxqr._lstsq.problems import factored
 from jaxqr.lineax import Solver
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid
@@ -119,9 +120,10 @@ def test_newton_with_equations_in_different_units():
 
 
 @pytest.mark.wide
-def test_compute_can_be_differentiated_without_lineax(rng):
+@pytest.mark.parametrize("solver", [Solver(), Solver("qr")], ids=["auto", "qr"])
+def test_compute_can_be_differentiated_without_lineax(rng, solver):
     def solve(a, b):
-        return Solver().compute(Solver().init(lineax.MatrixLinearOperator(a), {}), b, {})[0]
+        return solver.compute(solver.init(lineax.MatrixLinearOperator(a), {}), b, {})[0]
 
     check_derivatives(solve, (dense(rng, (3, 3)), dense(rng, (3,))))
 
@@ -134,8 +136,63 @@ def test_failure_comes_as_a_result_code():
     assert solved(a, b * np.nan, "qr").result == lineax.RESULTS.nonfinite_input
     with pytest.raises(ValueError, match="`method` got 'lu'"):
         Solver("lu")
-    with pytest.raises(TypeError, match="mixes real and complex"):
-        Solver().init(lineax.FunctionLinearOperator(lambda x: 1j * x, jnp.ones(2)), {})
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 3), (3, 5)])
+def test_the_state_of_qr_is_not_factored_again(rng, shape, monkeypatch):
+    factorizations, factor = [], factored.by_reflectors
+    monkeypatch.setattr(
+        factored,
+        "by_reflectors",
+        lambda a: jax.debug.callback(lambda _: factorizations.append(1), a) or factor(a),
+    )
+    a, b, c = dense(rng, shape, "float32"), *dense(rng, (2, shape[0]), "float32")
+
+    def loss(a, solver):
+        operator = lineax.MatrixLinearOperator(a)
+        first = lineax.linear_solve(operator, b, solver)
+        return first.value @ lineax.linear_solve(operator, c, solver, state=first.state).value
+
+    jax.clear_caches()
+    found, expected = (
+        jax.jit(jax.grad(loss), static_argnums=1)(a, s) for s in (Solver("qr"), lineax.QR())
+    )
+    assert_close(found, expected, 1e-4)
+    jax.effects_barrier()
+    jax.clear_caches()
+    assert len(factorizations) == 1
+
+
+@pytest.mark.parametrize("scaled", ["rows", "columns"])
+def test_a_transposed_qr_state_takes_any_units(rng, scaled):
+    """The matrices have zeros, so that their largest entries do not show the units."""
+    a = dense(rng, (200, 5, 5)) * (rng.random((200, 5, 5)) < 0.6) + 4 * np.eye(5)
+    x, units = dense(rng, (200, 5, 1)), 10 ** rng.uniform(-10, 10, (200, 5, 1))
+    left, right = (units, 1.0) if scaled == "rows" else (1.0, units)
+
+    def solve(a, b):
+        state = Solver("qr").init(lineax.MatrixLinearOperator(a.T), {})
+        return Solver("qr").compute(Solver("qr").transpose(state, {})[0], b, {})[0]
+
+    found = jax.vmap(solve)(left * (a.mT * right).mT, (left * (a @ x))[..., 0])
+    error = abs(np.asarray(found)[..., None] * right - x).max((1, 2)) / abs(x).max((1, 2))
+    assert (error < 1e4 * eps("float64") * np.linalg.cond(a)).all()
+
+
+@pytest.mark.parametrize(("method", "rows"), grid(["qr", "auto"], [1, 2, 4], quick=[("qr", 4)]))
+def test_an_operator_that_mixes_real_and_complex_arrays(rng, method, rows):
+    """Two real unknowns and a complex one, against the same problem written out in real numbers."""
+    a, b = dense(rng, (rows, 3), "complex128"), dense(rng, (rows,), "complex128")
+
+    def solve(a, b):
+        unknowns = jax.eval_shape(lambda: (a[0, :2].real, a[0, 2]))
+        operator = lineax.FunctionLinearOperator(lambda x: a @ jnp.append(*x), unknowns)
+        return lineax.linear_solve(operator, b, Solver(method)).value
+
+    whole = np.c_[a, 1j * a[:, 2]]
+    x = np.linalg.lstsq(np.r_[whole.real, whole.imag], np.r_[b.real, b.imag])[0]
+    assert_close(solve(a, b), (x[:2], x[2] + 1j * x[3]))
+    check_derivatives(solve, (a, b))
 
 
 @pytest.mark.parametrize(("name",), grid(["GaussNewton", "LevenbergMarquardt"], quick=[]))

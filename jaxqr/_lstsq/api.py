@@ -13,6 +13,7 @@ from jaxqr._lstsq.problems.constrained import constrained
 from jaxqr._lstsq.problems.covariance import covariance as inverse_of_gram
 from jaxqr._qr.api import QRFactor, factor_operands
 from jaxqr._transform import arguments
+from jaxqr._transform.dispatch import compiled
 
 
 class LstsqResult(NamedTuple):
@@ -70,6 +71,7 @@ def as_solution(results: Sequence[Array], vector: bool) -> LstsqResult:
     return LstsqResult(x[..., 0], residuals[..., 0], rank) if vector else LstsqResult(*results)
 
 
+@compiled("method", "refine")
 def lstsq(
     a: ArrayLike,
     b: ArrayLike,
@@ -131,6 +133,7 @@ def lstsq(
     return as_solution(results, vector and one_side)
 
 
+@compiled()
 def nnls(
     a: ArrayLike, b: ArrayLike, *, weights: ArrayLike | None = None, ridge: ArrayLike | None = None
 ) -> LstsqResult:
@@ -159,6 +162,7 @@ def nnls(
     return as_solution((x, residuals, rank[..., 0] if vector else rank), vector)
 
 
+@compiled("method")
 def covariance(
     a: ArrayLike,
     rcond: ArrayLike | None = None,
@@ -191,6 +195,7 @@ def covariance(
     return arguments.call(inverse_of_gram, {"a": a}, reals, method=method)
 
 
+@compiled()
 def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
     """The least-squares solution of A x = b from ``factor = qr_factor(a)``; NaN if A is singular.
 
@@ -211,6 +216,7 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
     return x[..., 0] if vector else x
 
 
+@compiled()
 def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     """The pseudoinverse A⁺, of shape (..., n, m), with the rank decided as in `lstsq`.
 
@@ -222,6 +228,7 @@ def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     return arguments.call(pseudoinverse.pinv, matrices, {"rcond": arguments.real("rcond", rcond)})
 
 
+@compiled()
 def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     """A A⁺ b, the nearest point to b in the range of A. The arguments are those of `lstsq`.
 

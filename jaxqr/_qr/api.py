@@ -1,4 +1,4 @@
-"""The public QR factorizations."""
+"""The public QR factorizations, and the triangular solve that goes with them."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args, overload
@@ -6,8 +6,10 @@ from typing import Literal, NamedTuple, get_args, overload
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._qr import factorizations, implicit
-from jaxqr._transform import arguments
+from jaxqr._qr import factorizations, implicit, triangular_system
+from jaxqr._transform import arguments, foreign
+from jaxqr._transform.dispatch import compiled
+from jaxqr._transform.foreign import Routine
 
 Mode = Literal["reduced", "complete"]
 Method = Literal["auto", "householder", "givens", "cgs", "mgs", "cgs2", "tsqr"]
@@ -47,10 +49,17 @@ def as_result(factors: Sequence[Array]) -> QRResult | Array:
 
 
 @overload
-def qr(a: ArrayLike, mode: Mode = ..., *, method: Method = ...) -> QRResult: ...
+def qr(
+    a: ArrayLike, mode: Mode = ..., *, method: Method = ..., kernel: Routine | None = ...
+) -> QRResult: ...
 @overload
-def qr(a: ArrayLike, mode: Literal["r"], *, method: Method = ...) -> Array: ...
-def qr(a: ArrayLike, mode: str = "reduced", *, method: Method = "auto") -> QRResult | Array:
+def qr(
+    a: ArrayLike, mode: Literal["r"], *, method: Method = ..., kernel: Routine | None = ...
+) -> Array: ...
+@compiled("mode", "method", "kernel")
+def qr(
+    a: ArrayLike, mode: str = "reduced", *, method: Method = "auto", kernel: Routine | None = None
+) -> QRResult | Array:
     """Factor A = Q R: Q has orthonormal columns, R is upper triangular with a diagonal ≥ 0.
 
     Args:
@@ -60,6 +69,8 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: Method = "auto") -> QRRes
         method: "auto" is the fastest that is as accurate as "householder". So are "tsqr", which
             suits tall matrices, and the slower "givens" and "cgs2" (Gram-Schmidt twice). "mgs" and
             "cgs", modified and classical Gram-Schmidt, lose orthogonality like eps·κ and eps·κ².
+        kernel: A routine to use in place of ours, such as `jnp.linalg.qr`, which gives the reduced
+            Q and R of one matrix. The signs and the derivatives stay ours.
 
     At deficient rank, a matrix rebuilt as Q R has a finite but wrong derivative: it misses whatever
     leaves the span of Q. Use A itself, or RᴴR, whose first derivative is exact; for Q Qᴴ b, use
@@ -78,32 +89,77 @@ def qr(a: ArrayLike, mode: str = "reduced", *, method: Method = "auto") -> QRRes
     """
     arguments.option("mode", mode, (*_MODES, "r"))
     arguments.option("method", method, get_args(Method))
-    a = arguments.matrix("a", a)
-    return as_result(arguments.call(factorizations.qr, {"a": a}, mode=mode, method=method))
+    matrices, kernel = {"a": arguments.matrix("a", a)}, foreign.checked(kernel, "qr", method)
+    factors = arguments.call(factorizations.qr, matrices, mode=mode, method=method, kernel=kernel)
+    return as_result(factors)
 
 
-def lq(a: ArrayLike, mode: Mode = "reduced") -> LQResult:
+@overload
+def lq(a: ArrayLike, mode: Mode = ..., *, kernel: Routine | None = ...) -> LQResult: ...
+@overload
+def lq(a: ArrayLike, mode: Literal["l"], *, kernel: Routine | None = ...) -> Array: ...
+@compiled("mode", "kernel")
+def lq(a: ArrayLike, mode: str = "reduced", *, kernel: Routine | None = None) -> LQResult | Array:
     """Factor A = L Q: L is lower triangular with a diagonal ≥ 0, Q has orthonormal rows.
 
-    For ``a`` of shape (..., m, n), Q has min(m, n) rows, or n in mode "complete".
+    For ``a`` of shape (..., m, n), Q has min(m, n) rows, or n in mode "complete". Mode "l" gives
+    the reduced L alone, and the first derivative of L Lᴴ is exact at any rank. ``kernel`` is a QR
+    routine as in `qr`, and is given Aᴴ.
 
     >>> import jax.numpy as jnp, jaxqr
-    >>> print(jaxqr.lq(jnp.array([[3.0, 4.0]])).L)
+    >>> print(jaxqr.lq(jnp.array([[3.0, 4.0]]), "l"))
     [[5.]]
     """
-    arguments.option("mode", mode, _MODES)
-    return arguments.call(_lq, {"a": arguments.matrix("a", a)}, mode=mode)
+    arguments.option("mode", mode, (*_MODES, "l"))
+    kernel = foreign.checked(kernel, "qr")
+    return arguments.call(_lq, {"a": arguments.matrix("a", a)}, mode=mode, kernel=kernel)
 
 
-def _lq(a: Array, mode: str) -> LQResult:
-    q, r = factorizations.qr(a.conj().T, mode, "auto")
-    return LQResult(r.conj().T, q.conj().T)
+def _lq(a: Array, mode: str, kernel: Routine | None) -> LQResult | Array:
+    *q, r = factorizations.qr(a.conj().T, "r" if mode == "l" else mode, "auto", kernel)
+    return LQResult(r.conj().T, q[0].conj().T) if q else r.conj().T
+
+
+@compiled("trans", "lower", "unit_diagonal")
+def solve_triangular(
+    a: ArrayLike,
+    b: ArrayLike,
+    trans: Literal[0, 1, 2, "N", "T", "C"] = 0,
+    lower: bool = False,
+    unit_diagonal: bool = False,
+) -> Array:
+    """Solve A x = b by substitution, for a triangular A. It is NaN if A is singular.
+
+    Args:
+        a: Shape (..., n, n). Only its upper triangle is read, or with ``lower`` its lower one.
+        b: A vector (n,) or columns (..., n, k).
+        trans: 1 or "T" solves Aᵀ x = b instead, and 2 or "C" solves Aᴴ x = b.
+        unit_diagonal: Take the diagonal of A to be all ones, without reading it.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> print(jaxqr.solve_triangular(jnp.array([[2.0, 1.0], [0.0, 4.0]]), jnp.array([4.0, 8.0])))
+    [1. 2.]
+    """
+    arguments.option("trans", trans, (0, 1, 2, "N", "T", "C"))
+    arguments.option("lower", lower, (False, True))
+    arguments.option("unit_diagonal", unit_diagonal, (False, True))
+    a = arguments.square("a", a)
+    b, vector = arguments.columns("b", b, a.shape[-1], f"`a` has shape {a.shape}")
+    x = arguments.call(
+        triangular_system.solve,
+        {"a": a, "b": b},
+        trans=trans if isinstance(trans, str) else "NTC"[trans],
+        lower=bool(lower),
+        unit=bool(unit_diagonal),
+    )
+    return x[..., 0] if vector else x
 
 
 @overload
 def qr_banded(a: ArrayLike, subdiagonals: int, mode: Mode = ...) -> QRResult: ...
 @overload
 def qr_banded(a: ArrayLike, subdiagonals: int, mode: Literal["r"]) -> Array: ...
+@compiled("subdiagonals", "mode")
 def qr_banded(a: ArrayLike, subdiagonals: int, mode: str = "reduced") -> QRResult | Array:
     """`qr` of a matrix that is zero below its first ``subdiagonals`` subdiagonals.
 
@@ -122,6 +178,7 @@ def qr_banded(a: ArrayLike, subdiagonals: int, mode: str = "reduced") -> QRResul
     )
 
 
+@compiled("mode")
 def qr_pivoted(
     a: ArrayLike, mode: Mode = "reduced", *, rcond: ArrayLike | None = None
 ) -> PivotedQRResult:
@@ -143,6 +200,7 @@ def qr_pivoted(
     return PivotedQRResult(*arguments.call(factorizations.qr_pivoted, matrices, scalars, mode=mode))
 
 
+@compiled()
 def qr_factor(a: ArrayLike) -> QRFactor:
     """Factor A, of shape (..., m, n), keeping Q implicit in O(mn) memory.
 
@@ -167,6 +225,7 @@ def factor_operands(factor: QRFactor, name: str, x: ArrayLike) -> tuple[dict[str
     return {"factor": factor.vectors, "factor.triangle": factor.triangle, name: x}, vector
 
 
+@compiled("adjoint")
 def apply_q(factor: QRFactor, x: ArrayLike, *, adjoint: bool = False) -> Array:
     """Q x, or Qᴴ x, for the m by m Q of ``qr(a, "complete")``, in O(mn) per column.
 

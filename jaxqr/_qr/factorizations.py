@@ -16,13 +16,15 @@ from jaxqr._lanes.sums import running_least
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr import derivatives, gram_schmidt, implicit
 from jaxqr._qr.cholesky_qr import cholesky_qr
-from jaxqr._qr.factors import Algorithm, factorize
+from jaxqr._qr.factors import Algorithm, factorize, positive_diagonal
 from jaxqr._qr.givens import givens
 from jaxqr._qr.householder import householder
 from jaxqr._qr.pivoted import pivoted_qr
 from jaxqr._qr.rank import cutoff, independence, noise_level, probes, reveal_rank
 from jaxqr._qr.tsqr import tsqr
 from jaxqr._target.thresholds import carries_identity_for_rule, is_tall
+from jaxqr._transform import foreign
+from jaxqr._transform.foreign import Routine
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.rules import Rule
 
@@ -79,9 +81,24 @@ def _complete_factors(q: Array, r: Array) -> tuple[Array, Array]:
     return completed(q), jnp.pad(r, ((0, len(q) - len(r)), (0, 0)))
 
 
-def qr(a: Array, mode: str, method: str, **options: Any) -> Sequence[Array]:
+def _by_routine(kernel: Routine, a: Array) -> list[Array]:
+    """The reduced Q and R by a caller's routine."""
+
+    def algorithm(a: Array) -> tuple[Array, Array]:
+        q, r = placeholders(a)
+        return positive_diagonal(*foreign.call(kernel, a, {"Q": q, "R": r}))
+
+    return foreign.with_rule(derivatives.QR_RULE, functools.partial(factorize, algorithm), a)
+
+
+def qr(
+    a: Array, mode: str, method: str, kernel: Routine | None = None, **options: Any
+) -> Sequence[Array]:
     """(Q, R), or (R,) in mode "r"."""
     m, n = a.shape
+    if kernel is not None and a.size:
+        q, r = _by_routine(kernel, a)
+        return (r,) if mode == "r" else _complete_factors(q, r) if mode == "complete" else (q, r)
     if mode == "complete" and method in ("auto", "householder") and m > n:
         r, *reflectors = implicit.factor(a, wanted=(0, 1, 2, 3))  # these are at hand already
         return *implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))

@@ -14,7 +14,9 @@ from jaxqr._spectral.schur import operations
 from jaxqr._spectral.schur.iteration import SHIFTS
 from jaxqr._spectral.singular import operations as singular
 from jaxqr._spectral.symmetric import eigh as symmetric
-from jaxqr._transform import arguments
+from jaxqr._transform import arguments, foreign
+from jaxqr._transform.dispatch import compiled
+from jaxqr._transform.foreign import Routine
 from jaxqr._transform.operation import Operation
 
 Output = Literal["real", "complex"]
@@ -72,13 +74,17 @@ class QRIterationResult(NamedTuple):
     converged: Array
 
 
-def svd(a: ArrayLike, *, full_matrices: bool = False) -> SVDResult:
+@compiled("full_matrices", "kernel")
+def svd(a: ArrayLike, *, full_matrices: bool = False, kernel: Routine | None = None) -> SVDResult:
     """The decomposition A = U diag(S) Vh, with S descending.
 
     For ``a`` of shape (..., m, n) and k = min(m, n), U is (..., m, k) and Vh is (..., k, n); both
     are orthonormal at any rank. In each pair of singular vectors the shorter one (the right one, if
     A is square) has its largest entry real and positive. With ``full_matrices`` they are completed
     to square matrices, so the last rows of Vh are the conjugates of null vectors of a wide A.
+
+    ``kernel`` is a routine to use in place of ours, such as `jnp.linalg.svd`. It is given one
+    matrix, A or Aᴴ, and ``full_matrices=False`` if it takes that. Phases and derivatives stay ours.
 
     At repeated or zero singular values, a matrix rebuilt from the factors has a finite but wrong
     derivative, and so has a Hessian of S. Write U f(S) Vh with `polar` and `matrix_function`, as
@@ -95,9 +101,11 @@ def svd(a: ArrayLike, *, full_matrices: bool = False) -> SVDResult:
     """
     arguments.option("full_matrices", full_matrices, (False, True))
     problem = singular.full_svd if full_matrices else singular.svd
-    return SVDResult(*arguments.call(problem, {"a": arguments.matrix("a", a)}))
+    kernel = foreign.checked(kernel, "svd")
+    return SVDResult(*arguments.call(problem, {"a": arguments.matrix("a", a)}, kernel=kernel))
 
 
+@compiled()
 def svdvals(a: ArrayLike) -> Array:
     """The singular values of `svd`, without the work for the vectors.
 
@@ -110,21 +118,39 @@ def svdvals(a: ArrayLike) -> Array:
     return arguments.call(singular.svdvals, {"a": arguments.matrix("a", a)})
 
 
-def polar(a: ArrayLike) -> PolarResult:
+@compiled("proper", "kernel")
+def polar(a: ArrayLike, *, proper: bool = False, kernel: Routine | None = None) -> PolarResult:
     """A = U P for ``a`` of shape (..., m, n), the polar decomposition.
 
     U is the nearest matrix to A with orthonormal columns, or rows if A is wide. P = (AᴴA)^½ has
     shape (..., n, n). At full rank both have true derivatives of every order, repeated singular
     values included. At deficient rank U is not unique, and its derivative may be huge.
 
+    Args:
+        proper: For real square A, make U the nearest rotation, so that det U = 1. P then has one
+            negative eigenvalue if det A < 0. The derivatives are true wherever that rotation is
+            unique, which includes rank n − 1, as in aligning points that lie in a plane.
+        kernel: A routine for the SVD, as in `svd`.
+
     >>> import jax.numpy as jnp, jaxqr
     >>> U, P = jaxqr.polar(jnp.array([[0.0, -3.0], [2.0, 0.0]]))
     >>> print(P.diagonal(), U[1, 0])
     [2. 3.] 1.0
+    >>> print(jaxqr.polar(jnp.diag(jnp.array([3.0, -2.0])), proper=True).P.diagonal())
+    [ 3. -2.]
     """
-    return PolarResult(*arguments.call(polar_factors, {"a": arguments.matrix("a", a)}))
+    arguments.option("proper", proper, (False, True))
+    a = arguments.matrix("a", a)
+    if proper and (a.shape[-2] != a.shape[-1] or a.dtype.kind == "c"):
+        raise ValueError(
+            f"`a` got shape {a.shape} and dtype {a.dtype}, but `proper=True` asks for a rotation. "
+            f"Pass a real square matrix (..., n, n)."
+        )
+    kernel = foreign.checked(kernel, "svd")
+    return PolarResult(*arguments.call(polar_factors, {"a": a}, proper=proper, kernel=kernel))
 
 
+@compiled()
 def balance(a: ArrayLike) -> BalanceResult:
     """B = D⁻¹ A D with D = diag(scales), such that each row of B is about as long as its column.
 
@@ -143,6 +169,7 @@ def balance(a: ArrayLike) -> BalanceResult:
     return BalanceResult(*arguments.call(operations.balanced, {"a": arguments.square("a", a)}))
 
 
+@compiled()
 def hessenberg(a: ArrayLike) -> HessenbergResult:
     """A = Q H Qᴴ for ``a`` of shape (..., n, n), with H zero below its subdiagonal.
 
@@ -160,6 +187,7 @@ def hessenberg(a: ArrayLike) -> HessenbergResult:
 def schur(a: ArrayLike, output: Output = ..., *, sort: None = ...) -> SchurResult: ...
 @overload
 def schur(a: ArrayLike, output: Output = ..., *, sort: Sort) -> SortedSchurResult: ...
+@compiled("output", "sort")
 def schur(
     a: ArrayLike, output: Output = "real", *, sort: Sort | None = None
 ) -> SchurResult | SortedSchurResult:
@@ -204,6 +232,7 @@ def _eigen(problem: Operation, a: ArrayLike, *wanted: int, **options: Any) -> Se
     return arguments.call(problem, {"a": arguments.square("a", a)}, wanted=wanted, **options)
 
 
+@compiled()
 def eig(a: ArrayLike) -> EigResult:
     """A V = V diag(λ) for ``a`` of shape (..., n, n). Both results are complex, in no set order.
 
@@ -224,6 +253,7 @@ def eig(a: ArrayLike) -> EigResult:
     return EigResult(*_eigen(general.eig, a, 0, 1))
 
 
+@compiled()
 def eigvals(a: ArrayLike) -> Array:
     """The eigenvalues alone, without the work for the vectors. Complex, in no set order.
 
@@ -234,7 +264,10 @@ def eigvals(a: ArrayLike) -> Array:
     return _eigen(general.eigvals, a, 0)[0]
 
 
-def eigh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> EigResult:
+@compiled("method", "kernel")
+def eigh(
+    a: ArrayLike, *, method: Literal["auto", "qr"] = "auto", kernel: Routine | None = None
+) -> EigResult:
     """(A + Aᴴ)/2 = V diag(λ) Vᴴ for ``a`` of shape (..., n, n), with λ real and ascending.
 
     V is unitary, and the largest entry of each column is real and positive.
@@ -242,6 +275,9 @@ def eigh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> EigResult:
     Beyond order 64 the default divides and conquers, which finds the entries of V to within eps of
     1. ``method="qr"`` keeps to the tridiagonal QR algorithm at any order. That is slower, but often
     finds tiny entries to their own last digits, as the weights of Gauss quadrature need.
+
+    ``kernel`` is a routine to use in place of ours, such as `jnp.linalg.eigh`. It is given one
+    Hermitian matrix. The order, the phases and the derivatives stay ours.
 
     At repeated eigenvalues, a matrix rebuilt as V f(λ) Vᴴ has a finite but wrong derivative, and
     so has a Hessian of λ. Use `matrix_function`.
@@ -255,9 +291,11 @@ def eigh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> EigResult:
     0.5
     """
     arguments.option("method", method, ("auto", "qr"))
-    return EigResult(*_eigen(symmetric.eigh, a, 0, 1, method=method))
+    matrices, kernel = {"a": arguments.square("a", a)}, foreign.checked(kernel, "eigh", method)
+    return EigResult(*arguments.call(symmetric.eigh, matrices, method=method, kernel=kernel))
 
 
+@compiled("method")
 def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
     """The eigenvalues of `eigh` by the same ``method``, without the work for the vectors.
 
@@ -275,7 +313,9 @@ def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
     return _eigen(symmetric.eigvalsh, a, 0, method=method)[0]
 
 
-def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
+def matrix_function(
+    f: Callable[[Array], ArrayLike], a: ArrayLike, *, kernel: Routine | None = None
+) -> Array:
     """V diag(f(λ)) Vᴴ, where (A + Aᴴ)/2 = V diag(λ) Vᴴ and ``a`` has shape (..., n, n).
 
     Unlike the same product built from `eigh`, it has true derivatives of every order at repeated
@@ -289,6 +329,7 @@ def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
             in forward mode. Values that it closes over get derivatives too. Outside `jax.jit` each
             new function object is compiled anew, as in `jax.lax.scan`.
         a: Only its Hermitian part is read.
+        kernel: A routine for the eigenvalues and vectors, as in `eigh`.
 
     >>> import jax, jax.numpy as jnp, jaxqr
     >>> root = lambda t: jaxqr.matrix_function(jnp.sqrt, jnp.array([[4, t], [t, 4]]))
@@ -299,9 +340,8 @@ def matrix_function(f: Callable[[Array], ArrayLike], a: ArrayLike) -> Array:
     jaxpr, constants = arguments.scalar_function(
         "f", f, np.finfo(arguments.working_dtype([a])).dtype, "jnp.exp"
     )
-    return arguments.call(
-        hermitian.matrix_function, {"a": a}, shared={"constants": constants}, f=jaxpr
-    )
+    kernel, shared = foreign.checked(kernel, "eigh"), {"constants": constants}
+    return arguments.call(hermitian.matrix_function, {"a": a}, None, shared, f=jaxpr, kernel=kernel)
 
 
 def qr_iteration(

@@ -75,6 +75,9 @@ JACOBI_ORDER = 8
 # matrix takes them up to twice as many: they lose at most 0.3 ms, and compile 0.7 s sooner.
 JACOBI_COLUMNS = 16
 
+# Up to this order a determinant is expanded in cofactors, which takes no loop.
+COFACTOR_ORDER = 3
+
 # A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
 UNROLLED_STEPS = 4
 

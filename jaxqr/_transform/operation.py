@@ -144,7 +144,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Call, ndim: 
     if any(others) or not program.columns or not set(unknown) <= set(program.columns[0]):
         raise NotImplementedError(
             "This function is not linear, so it has no transpose. Only `apply_q`, `project`, "
-            "`qr_solve` and the x of `lstsq` are linear, and only in their second argument."
+            "`qr_solve`, `solve_triangular` and the x of `lstsq` are linear, and only in their "
+            "second argument."
         )
 
     def linear(*values: Array) -> Array:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxqr._qr.api import QRResult
 from jaxqr._transform import arguments
+from jaxqr._transform.dispatch import compiled
 from jaxqr._update import changes, streaming
 
 Which = Literal["row", "col"]
@@ -35,6 +36,7 @@ def _rows(name: str, value: ArrayLike, n: int) -> Array:
     return jnp.atleast_2d(x)
 
 
+@compiled()
 def qr_update(q: ArrayLike, r: ArrayLike, u: ArrayLike, v: ArrayLike) -> QRResult:
     """The factors of Q R + u vᴴ, in the mode of those given.
 
@@ -57,6 +59,7 @@ def qr_update(q: ArrayLike, r: ArrayLike, u: ArrayLike, v: ArrayLike) -> QRResul
     return QRResult(*arguments.call(changes.update, factors | {"u": u, "v": v}))
 
 
+@compiled("k", "which")
 def qr_insert(q: ArrayLike, r: ArrayLike, u: ArrayLike, k: int, which: Which = "row") -> QRResult:
     """The factors of Q R with ``u`` inserted before row or column ``k``, which is static.
 
@@ -83,6 +86,7 @@ def qr_insert(q: ArrayLike, r: ArrayLike, u: ArrayLike, k: int, which: Which = "
     return QRResult(*arguments.call(insert, factors | {"u": u}, k=k + size if k < 0 else k))
 
 
+@compiled("k", "p", "which")
 def qr_delete(q: ArrayLike, r: ArrayLike, k: int, p: int = 1, which: Which = "row") -> QRResult:
     """The factors of Q R without the ``p`` rows or columns from ``k`` on. Both are static.
 
@@ -105,6 +109,7 @@ def _streamed(r: ArrayLike, rows: ArrayLike) -> dict[str, Array]:
     return {"r": r, "rows": _rows("rows", rows, r.shape[-1])}
 
 
+@compiled()
 def append_rows(r: ArrayLike, rows: ArrayLike) -> Array:
     """The R of A with ``rows`` added, from the R of A alone, in O(n²) per row.
 
@@ -118,6 +123,7 @@ def append_rows(r: ArrayLike, rows: ArrayLike) -> Array:
     return arguments.call(streaming.append, _streamed(r, rows))
 
 
+@compiled()
 def remove_rows(r: ArrayLike, rows: ArrayLike) -> Array:
     """The inverse of `append_rows`: the triangle whose Gram matrix is RᴴR − rowsᴴ rows.
 

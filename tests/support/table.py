@@ -39,6 +39,22 @@ def regularised_covariance(a, w):
     return jaxqr.covariance(a, 0.3, weights=weights, ridge=weights.sum(-1) / 1000)
 
 
+def like_qr(a):
+    """A caller's routine, with other signs than ours."""
+    q, r = jaxqr.qr(a, method="givens")
+    return -q, -r
+
+
+def like_eigh(a):
+    values, vectors = jaxqr.eigh(a, method="qr")
+    return values[::-1], -vectors[:, ::-1]
+
+
+def like_svd(a, full_matrices=True):
+    u, s, vh = jaxqr.svd(a, full_matrices=full_matrices)
+    return -u, s, -vh
+
+
 TALL, WIDE, SQUARE = (5, 3), (3, 4), (4, 4)
 
 TABLE = {
@@ -121,13 +137,19 @@ TABLE |= {
     "covariance rcond weights ridge": Entry(regularised_covariance, (WIDE, (3, 1)), scaled=0),
     "balance": Entry(jaxqr.balance, (SQUARE,)),
     "schur sorted": Entry(lambda a: jaxqr.schur(a, sort="lhp"), (SQUARE,)),
+    "solve_triangular": Entry(jaxqr.solve_triangular, (SQUARE, (4, 2)), linear=True),
+    "lq l": Entry(lambda a: jaxqr.lq(a, "l"), (WIDE,)),
+    "polar proper": Entry(lambda a: jaxqr.polar(a.real, proper=True), (SQUARE,)),
+    "qr kernel": Entry(lambda a: jaxqr.qr(a, kernel=like_qr), (TALL,)),
+    "eigh kernel": Entry(lambda a: jaxqr.eigh(a, kernel=like_eigh), (SQUARE,)),
+    "svd kernel": Entry(lambda a: jaxqr.svd(a, kernel=like_svd), (WIDE,)),
 }
 
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
 VARIANTS |= {"lstsq rcond", "svd full", "covariance qr", "eigh qr", "eigvalsh qr"}
-VARIANTS |= {"covariance fast"}
+VARIANTS |= {"covariance fast", "lq l", "polar proper", "eigh kernel", "svd kernel"}
 
 
 def entries(*, variants=True, linear=False):

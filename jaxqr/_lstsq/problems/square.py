@@ -55,14 +55,14 @@ def fast(a: Array, b: Array) -> Attempt:
     return [found.x], found.rank >= 0
 
 
-def _row_exponents(a: Array, columns: Array) -> Array:
+def row_exponents(a: Array, columns: Array) -> Array:
     """The exponent of the largest entry in each row, after column j is divided by 2^columns[j]."""
     lack = jnp.where(a == 0, _FAR, columns - exponent(magnitude(a)))
     lack = least(transpose(lack), core=2)
     return jnp.where(lack == _FAR, 0, -lack)
 
 
-def _first_scaling(a: Array) -> Array:
+def first_scaling(a: Array) -> Array:
     """A first choice of the powers of two by which to divide the columns, as exponents.
 
     It tries three guesses: that the columns are in odd units, that the rows are, and that both are
@@ -70,8 +70,8 @@ def _first_scaling(a: Array) -> Array:
     """
 
     def guess(columns: Array) -> tuple[Array, Array]:
-        rows = _row_exponents(a, columns)
-        columns = _row_exponents(transpose(a), rows)
+        rows = row_exponents(a, columns)
+        columns = row_exponents(transpose(a), rows)
         return total(rows + columns), columns
 
     best = guess(exponent(column_sizes(a)))
@@ -91,7 +91,7 @@ class _Factored(NamedTuple):
 
     @classmethod
     def of(cls, a: Array, columns: Array) -> "_Factored":
-        rows = _row_exponents(a, columns)
+        rows = row_exponents(a, columns)
         even = ldexp(a, -rows[:, None] - columns)
         q, r = householder(even)
         r = with_diagonal(r, jnp.maximum(diagonal(r).real, eps(r) / 4))  # for a finite inverse
@@ -115,7 +115,7 @@ def _well_scaled(a: Array) -> _Factored:
     def step(count: Array, last: _Factored) -> _Factored:
         return _Factored.of(a, last.columns - jnp.where(count == 0, 0, exponent(last.growth)))
 
-    columns = _first_scaling(a)
+    columns = first_scaling(a)
     start = _Factored(columns, columns, a, a, jnp.full(columns.shape, jnp.inf, a.real.dtype))
     return repeat(step, start, lambda found: found.error > 1 / 64, _MAX_SCALINGS)
 
@@ -125,7 +125,7 @@ def general(a: Array, b: Array) -> tuple[Array, Array]:
     rows, columns, q, r, _ = found = _well_scaled(a)
     regular = is_finite(a) & (found.error < _SINGULAR)
     valid = regular & jnp.isfinite(column_sizes(b))
-    sides = _row_exponents(transpose(b), rows)
+    sides = row_exponents(transpose(b), rows)
     a, b = ldexp(a, -rows[:, None] - columns), ldexp(b, -rows[:, None] - sides)
 
     def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from jaxqr._lanes.sums import combined, largest, reduce
 from jaxqr._spectral.functions.differences import Function, divided_differences
 from jaxqr._spectral.symmetric.eigh import eigh
 from jaxqr._target.fusion import stored
+from jaxqr._transform.foreign import Routine
 from jaxqr._transform.operation import Operation
 
 # An eigenvalue that should be zero may come out as large as this many times √n·eps·‖A‖.
@@ -61,6 +62,6 @@ _function_op = Operation(
 )
 
 
-def matrix_function(a: Array, constants: Sequence[Array], f: Any) -> Array:
+def matrix_function(a: Array, constants: Sequence[Array], f: Any, kernel: Routine | None) -> Array:
     """f(A) for one matrix. ``f`` is a jaxpr, which reads ``constants``."""
-    return _function_op(a, *eigh(lax.stop_gradient(a)), constants, f=f, order=0)[0]
+    return _function_op(a, *eigh(lax.stop_gradient(a), kernel=kernel), constants, f=f, order=0)[0]

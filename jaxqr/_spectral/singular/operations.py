@@ -11,13 +11,16 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import adjoint, diagonal, hermitian_part
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import reciprocal
-from jaxqr._lanes.scaling import column_sizes, safe_exponents, scaled, squared_lengths
+from jaxqr._lanes.scaling import column_sizes, is_finite, safe_exponents, scaled, squared_lengths
 from jaxqr._lanes.sums import largest
 from jaxqr._qr.factorizations import completed, qr
 from jaxqr._spectral.conventions import phase_drift
 from jaxqr._spectral.gaps import over_gaps, value_noise
+from jaxqr._spectral.singular.svd import Factors
 from jaxqr._spectral.singular.svd import svd as svd_kernel
 from jaxqr._target.thresholds import is_tall
+from jaxqr._transform import foreign
+from jaxqr._transform.foreign import Routine
 from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.placement import placed_alike
@@ -73,7 +76,20 @@ def _scaled_qr(a: Array, mode: str) -> tuple[Array, ...]:
     return e, *qr(scaled(a, -e), mode, "auto")
 
 
-def svd(a: Array) -> Sequence[Array]:
+def _by_routine(kernel: Routine, a: Array) -> Sequence[Array]:
+    """U, S and Vᴴ by a caller's routine."""
+
+    def decompose(tall: Array, _: bool) -> Factors:
+        wanted = dict(zip(("U", "S", "Vh"), _svd_placeholders(tall), strict=True))
+        u, s, vh = foreign.call(kernel, tall, wanted, full_matrices=False)
+        return u, s, adjoint(vh), is_finite(u, s[:, None], vh)
+
+    return foreign.with_rule(_SVD_RULE, functools.partial(svd_kernel, decompose=decompose), a)
+
+
+def svd(a: Array, kernel: Routine | None = None) -> Sequence[Array]:
+    if kernel is not None and a.size:
+        return _by_routine(kernel, a)
     if not _by_tall_qr(a):
         return _svd(a)
     if len(a) < a.shape[1]:
@@ -89,6 +105,6 @@ def svdvals(a: Array) -> Array:
     return scaled(svdvals(r), e)
 
 
-def full_svd(a: Array) -> Sequence[Array]:
-    u, s, vh = svd(a)
+def full_svd(a: Array, kernel: Routine | None = None) -> Sequence[Array]:
+    u, s, vh = svd(a, kernel)
     return completed(u), s, adjoint(completed(adjoint(vh)))

@@ -64,13 +64,18 @@ def _decompose(a: Array, vectors: bool) -> Factors:
     return _after_plain_qr(_after_pivoting, a, vectors)  # pivoting is slow on many rows
 
 
-def svd(a: Array, vectors: bool = True) -> tuple[Any, Array, Any]:
-    """U, S and Vᴴ of any matrix; or without ``vectors``, S between two Nones."""
+def svd(
+    a: Array, vectors: bool = True, decompose: Callable[[Array, bool], Factors] = _decompose
+) -> tuple[Any, Array, Any]:
+    """U, S and Vᴴ of any matrix; or without ``vectors``, S between two Nones.
+
+    ``decompose`` does the work, on a tall or square matrix at a safe scale.
+    """
     if len(a) < a.shape[1]:
-        v, s, uh = svd(adjoint(a), vectors)
+        v, s, uh = svd(adjoint(a), vectors, decompose)
         return (adjoint(uh), s, adjoint(v)) if vectors else (v, s, uh)
     a, e, finite = prepare(a)
-    u, s, v, converged = _decompose(a, vectors)
+    u, s, v, converged = decompose(a, vectors)
     place = places(-s)
     s = scaled(unpermute(s, place), e)
     if not vectors:

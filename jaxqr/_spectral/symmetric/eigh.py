@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import diagonal, eye, hermitian_part
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import column_sizes, scaled
+from jaxqr._lanes.scaling import column_sizes, is_finite, scaled
 from jaxqr._qr.householder import multiply_q
 from jaxqr._spectral.conventions import phase_drift, prepare, standard_phases
 from jaxqr._spectral.gaps import over_gaps, value_noise
@@ -20,6 +20,8 @@ from jaxqr._spectral.symmetric import jacobi
 from jaxqr._spectral.symmetric.divide import tridiagonal_eigh
 from jaxqr._spectral.symmetric.tridiagonal import diagonalize_tridiagonal, tridiagonalize
 from jaxqr._target import thresholds
+from jaxqr._transform import foreign
+from jaxqr._transform.foreign import Routine
 from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
@@ -40,6 +42,11 @@ def _by_tridiagonal(a: Array, vectors: bool, method: str) -> tuple[Array, Array,
     return values, permute(multiply_q(hs, v), place) if vectors else v, converged
 
 
+def _ascending(values: Array, v: Array) -> tuple[Array, Array]:
+    place = places(values)
+    return unpermute(values, place), unpermute(v, place, 1)
+
+
 def _diagonalize(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Array]:
     n = len(a)
     by_jacobi = method == "auto" and n <= thresholds.JACOBI_ORDER
@@ -51,15 +58,19 @@ def _diagonalize(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Ar
         values, v, converged = jacobi.in_rounds(a, vectors)
     else:
         values, v, converged = _by_tridiagonal(a, vectors, method)
-    place = places(values)
-    return unpermute(values, place), unpermute(v, place, 1), converged
+    return *_ascending(values, v), converged
 
 
-def _eigh(a: Array, vectors: bool = True, method: str = "auto") -> tuple[Array, ...]:
+def _in_standard_form(diagonalize: Callable[[Array], Any], a: Array, vectors: bool) -> Arrays:
+    """Run ``diagonalize`` on the Hermitian part of A at a safe scale, and fix the phases."""
     a, e, finite = prepare(a)
-    values, v, converged = _diagonalize(hermitian_part(a), vectors, method)
+    values, v, converged = diagonalize(hermitian_part(a))
     results = (scaled(values, e), standard_phases(v)[0]) if vectors else (scaled(values, e),)
     return nan_unless(finite & converged, results)
+
+
+def _eigh(a: Array, vectors: bool = True, method: str = "auto") -> Arrays:
+    return _in_standard_form(lambda h: _diagonalize(h, vectors, method), a, vectors)
 
 
 def _jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
@@ -75,5 +86,18 @@ def _placeholders(a: Array, **options: Any) -> Sequence[Array]:
     return a.diagonal().real, a
 
 
-eigh = Operation(_eigh, _placeholders, Rule(2, _jvp))
-eigvalsh = dataclasses.replace(eigh, kernel=functools.partial(_eigh, vectors=False), full=_eigh)
+_RULE = Rule(2, _jvp)
+_eigh_op = Operation(_eigh, _placeholders, _RULE)
+eigvalsh = dataclasses.replace(_eigh_op, kernel=functools.partial(_eigh, vectors=False), full=_eigh)
+
+
+def eigh(a: Array, method: str = "auto", kernel: Routine | None = None) -> Arrays:
+    """The eigenvalues and vectors of one matrix, by our ``method`` or by a caller's routine."""
+    if kernel is None or a.size == 0:
+        return _eigh_op(a, method=method)
+
+    def diagonalize(h: Array) -> tuple[Array, Array, Array]:
+        values, v = foreign.call(kernel, h, {"eigenvalues": h[0].real, "eigenvectors": h})
+        return *_ascending(values, v), is_finite(values[:, None], v)
+
+    return foreign.with_rule(_RULE, lambda a: _in_standard_form(diagonalize, a, True), a)
