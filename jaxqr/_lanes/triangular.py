@@ -60,6 +60,16 @@ def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = Fa
     return _by_elimination(t, b, lower, unit)
 
 
+def solve_without_call(t: Array, b: Array, *, lower: bool = False, unit: bool = False) -> Array:
+    """`solve_triangular`, with a loop in place of the library call for one small matrix.
+
+    That is more to compile, but a caller's loop around it can then run as a single function.
+    """
+    if t.ndim == 2 and thresholds.avoids_library_solve(*b.shape):
+        return _by_elimination(t, b, lower, unit)
+    return solve_triangular(t, b, lower=lower, unit=unit)
+
+
 def invert_triangular(t: Array, *, lower: bool = False) -> Array:
     return solve_triangular(t, eye(len(t), len(t), t), lower=lower)
 

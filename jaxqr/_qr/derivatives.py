@@ -22,12 +22,17 @@ from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.rounding import uncertainty_near_one
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, magnitude, norm, scaled
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import some
+from jaxqr._lanes.sums import some, total
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._qr.rank import with_unit_columns
 from jaxqr._target import thresholds
 from jaxqr._target.fusion import after, in_memory_order, stored
 from jaxqr._transform.rules import Rule
+
+
+def _noise(r: Array) -> float:
+    """A pivot of R may be rounding error if it is at most this share of its column."""
+    return 4 * max(min(r.shape[:2]), 2) * eps(r)
 
 
 class Triangle(NamedTuple):
@@ -40,22 +45,24 @@ class Triangle(NamedTuple):
     def of(cls, r: Array) -> "Triangle":
         """Judge the columns by R alone, which takes any small pivot for a dependent column."""
         k, r = min(r.shape[:2]), stored(r)
-        fixed, noise = lax.stop_gradient(r[:, :k]), 4 * max(k, 2) * eps(r)
-        return cls(r, stored(~(magnitude(diagonal(fixed)) <= noise * norm(fixed, core=2))))
+        fixed = lax.stop_gradient(r[:, :k])
+        return cls(r, stored(~(magnitude(diagonal(fixed)) <= _noise(r) * norm(fixed, core=2))))
 
-    def checked(self, a: Array, q: Array, shards: Shards) -> "Triangle":
-        """Judge again with A and Q, and accept small pivots that are more than rounding error."""
-        k = len(self.independent)
+    @classmethod
+    def checked(cls, a: Array, q: Array, r: Array, shards: Shards) -> "Triangle":
+        """Judge the columns with A and Q too, so that the small pivots of a graded A count."""
+        k, r = min(r.shape[:2]), stored(r)
+        fixed = lax.stop_gradient(r[:, :k])
+        large = stored(~(diagonal(fixed).real <= _noise(r) * total(magnitude(fixed), core=2)))
 
         def resolved() -> Array:
-            unit, e = Triangle(lax.stop_gradient(self.r[:, :k]), self.independent).scaled()
+            unit, e = cls(fixed, large).scaled()
             pivots = diagonal(unit.r).real
             z = eye(k, k, q) - unit.solve(unit.r)  # A zⱼ = Rⱼⱼ qⱼ
             noise = uncertainty_near_one(after(z, scaled(a[:, :k], -e)), q, z, q * pivots, shards)
-            return self.independent | (pivots > 2 * noise)
+            return large | (pivots > 2 * noise)
 
-        doubtful = some(~self.independent & (diagonal(self.r) != 0))
-        return self._replace(independent=repair(doubtful, resolved, self.independent))
+        return cls(r, repair(some(~large & (diagonal(fixed) != 0)), resolved, large))
 
     def scaled(self) -> tuple["Triangle", Array]:
         """Divide each column by a power of two near its size. Also returns those exponents."""
@@ -96,7 +103,7 @@ def skew_from_lower(c: Array) -> Array:
 
 
 def qr_jvp(a: Array, q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array, Array]:
-    (triangle, e), k = Triangle.of(r).checked(a, q, shards).scaled(), len(r)
+    (triangle, e), k = Triangle.checked(a, q, r, shards).scaled(), len(r)
     inverse = triangle.inverse()
     da = scaled(da, -e)
     projected = shards.sum(inner(q, da))
@@ -120,7 +127,7 @@ def qr_vjp(
     """
     if q.ndim == 2 and q.size > thresholds.CHEAP_TO_COPY:  # else XLA keeps each in several layouts
         q, r = lax.platform_dependent([q, r], cpu=in_memory_order, default=list)
-    triangle, (k, n) = Triangle.of(r).checked(a, q, shards), r.shape[:2]
+    triangle, (k, n) = Triangle.checked(a, q, r, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
     if q_bar is None:
         turned = triangle.over_adjoint(_skew_adjoint(-outer(r_bar, r)))

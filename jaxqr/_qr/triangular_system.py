@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, transpose, tril, triu, with_diagonal
+from jaxqr._lanes.indexing import adjoint, transpose, tril, triu
 from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import all_finite, column_sizes, safe_exponents, scaled
-from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._lanes.triangular import solve_without_call
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
 
@@ -29,11 +29,10 @@ def _substitute(t: Array, b: Array, lower: bool, unit: bool) -> Array:
 
     Small equations are first scaled up, or their products could underflow and pass for zero.
     """
-    t = _triangle(t, lower, unit)
-    sizes = column_sizes(transpose(with_diagonal(t, 1) if unit else t))
+    sizes = column_sizes(_triangle(transpose(t), not lower, unit))
     if not unit:
         t, b = (scaled(x, -safe_exponents(sizes)[:, None]) for x in (t, b))
-    x = solve_triangular(t, b, lower=lower, unit=unit)
+    x = solve_without_call(t, b, lower=lower, unit=unit)
     return nan_unless(all_finite(sizes) & jnp.isfinite(column_sizes(x)), x)
 
 

@@ -81,6 +81,9 @@ COFACTOR_ORDER = 3
 # A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
 UNROLLED_STEPS = 4
 
+# Up to this order, a loop solves with one triangle about as fast as a call to BLAS does.
+ELIMINATED = 16
+
 # OpenBLAS solves for more real numbers than this in threads. They then spin for a tenth of a
 # second, and halve the speed of whatever XLA runs meanwhile.
 UNTHREADED_NUMBERS = 1023
@@ -214,6 +217,11 @@ def summed_plainly(terms: int, entries: int) -> bool:
 def tries_gram_matrix(m: int, n: int) -> bool:
     """Whether least squares of this shape starts with the normal equations."""
     return is_tall(m, n) or (m > LARGE_SIDE and n > GRAM_COLUMNS and m >= GRAM_RATIO * n)
+
+
+def avoids_library_solve(n: int, sides: int) -> bool:
+    """Whether a lone triangular solve is faster as a loop. The old compiler launches each step."""
+    return NEW_CPU_COMPILER and UNROLLED_STEPS < n <= ELIMINATED and sides <= 2 * ELIMINATED
 
 
 def suits_jacobi(columns: int, in_lanes: bool) -> bool:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import adjoint, zeros
 from jaxqr._lanes.scaling import frobenius, norm
 from jaxqr._lanes.sums import largest, least
-from jaxqr._lanes.triangular import beside_identity, solve_triangular
+from jaxqr._lanes.triangular import beside_identity, solve_without_call
 from jaxqr._lstsq.methods.solution import Method, RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import Probed, cutoff, independence, probes
@@ -70,12 +70,12 @@ def solve(factor: Callable[[Problem, bool], Reduction], p: Problem) -> Candidate
     t, unit = rows[:, :size], squares is not None
     over_norms = 1 if squares is None else stored(lax.rsqrt(squares))[:, None]
     if p.is_wide:
-        solved = solve_triangular(adjoint(t), beside_identity(p.b), lower=True, unit=unit)
+        solved = solve_without_call(adjoint(t), beside_identity(p.b), lower=True, unit=unit)
         x, z = map(lift, jnp.split(solved, [k], axis=1))
         inverse = Probed(adjoint(solved[:, k:] * over_norms))
         return Candidate(Solution(x, z, jnp.int32(size)), inverse, lengths, resolution)
     sides = jnp.concatenate([rows[:, size:], probes(t) * over_norms], axis=1)
-    x, sample = jnp.split(solve_triangular(t, sides, unit=unit), [k], axis=1)
+    x, sample = jnp.split(solve_without_call(t, sides, unit=unit), [k], axis=1)
     inverse = Probed.of(t, sample)
     # A large R⁻¹ costs nothing here, unless a derivative or refinement goes on to read it.
     return Candidate(Solution(x, inverse.whole(), jnp.int32(size)), inverse, lengths, resolution)
