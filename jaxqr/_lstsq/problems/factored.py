@@ -21,7 +21,7 @@ from jaxqr._transform.rules import Rule
 class Factored(NamedTuple):
     """Q R = B, where Bᵢⱼ is Aᵢⱼ divided by 2^(rows[i] + columns[j]). R is NaN at deficient rank.
 
-    A is tall or square. Only a square one has its rows scaled, since that would change a fit.
+    A is tall or square. Scaling rows would change a fit, so a tall A has one zero for ``rows``.
     """
 
     q: Array
@@ -35,12 +35,17 @@ def _factor(a: Array) -> Factored:
         columns = first_scaling(a)
         rows = row_exponents(a, columns)
     else:
-        rows, columns = jnp.zeros(a[:, 0].shape, jnp.int32), exponent(column_sizes(a))
+        rows, columns = jnp.zeros((1, *a.shape[2:]), jnp.int32), exponent(column_sizes(a))
     q, r = by_reflectors(ldexp(a, -rows[:, None] - columns))
     unit = normalized(r, core=2)
     inverse = Probed.of(unit, solve_triangular(unit, probes(unit)))
     regular = inverse.passes(lambda z: independence(z) > noise_level(r))
     return Factored(q, nan_unless(regular, r), rows.astype(jnp.int32), columns.astype(jnp.int32))
+
+
+def _placeholders(a: Array) -> Factored:
+    m, n = a.shape
+    return Factored(a, a[:n], steps(m if m == n else 1), steps(n))
 
 
 def _jvp(args: Any, results: Any, tangents: Any) -> tuple[Array, Array]:
@@ -53,7 +58,7 @@ def _solve(factors: Factored, b: Array, with_adjoint: bool) -> tuple[Array]:
     q, r, rows, columns = factors
     if with_adjoint:
         rows, columns = columns, rows
-    sides = row_exponents(transpose(b), rows)
+    sides = row_exponents(transpose(b), rows) if len(rows) > 1 else exponent(column_sizes(b)) - rows
     b = ldexp(b, -rows[:, None] - sides)
     if with_adjoint:
         x = matmul(q, solve_triangular(adjoint(r), b, lower=True))
@@ -62,9 +67,7 @@ def _solve(factors: Factored, b: Array, with_adjoint: bool) -> tuple[Array]:
     return (nan_unless(jnp.isfinite(column_sizes(x)), ldexp(x, sides - columns[:, None])),)
 
 
-_factor_op = Operation(
-    _factor, lambda a: Factored(a, a[: a.shape[1]], *map(steps, a.shape)), Rule(2, _jvp)
-)
+_factor_op = Operation(_factor, _placeholders, Rule(2, _jvp))
 _solve_op = Operation(
     _solve,
     lambda factors, b, with_adjoint: [zeros(factors.q.shape[not with_adjoint], b.shape[1], b)],
