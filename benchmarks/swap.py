@@ -32,7 +32,7 @@ def _outside_jit(rng: np.random.Generator) -> None:
     for name in ("solve", "inv", "lstsq", "pinv", "qr", "svd", "eigh", "eig"):
         modules = [m for m in (jnp.linalg, jaxqr.linalg, jaxqr) if hasattr(m, name)]
         args = [a, b] if name in ("solve", "lstsq") else [a]
-        theirs, *ours = medians([getattr(m, name) for m in modules], args, rounds=3)
+        theirs, *ours = medians([getattr(m, name) for m in modules], args, rounds=9)
         print(f"| {name} | {theirs * 1e6:.0f} |", *(f"{t / theirs:.1f} |" for t in ours))
 
 
