@@ -1,4 +1,4 @@
-"""The interface of the first release, which programs rely on. It may grow, but never change."""
+"""The released interface, which programs rely on. It may grow, but never change."""
 
 import inspect
 import operator
@@ -7,19 +7,27 @@ import pytest
 
 import jaxqr
 
+
+def lstsq(
+    a, b, rcond=None, *, method="auto", weights=None, ridge=None, refine=False, constraints=None
+): ...
+
+
 FUNCTIONS = {
     "append_rows": lambda r, rows: None,
     "apply_q": lambda factor, x, *, adjoint=False: None,
+    "covariance": lambda a, rcond=None, *, weights=None, ridge=None: None,
     "eig": lambda a: None,
     "eigh": lambda a: None,
     "eigvals": lambda a: None,
     "eigvalsh": lambda a: None,
     "hessenberg": lambda a: None,
     "lq": lambda a, mode="reduced": None,
-    "lstsq": lambda a, b, rcond=None, *, method="auto", weights=None, ridge=None, refine=False: (
-        None
-    ),
+    "lstsq": lstsq,
+    "matrix_function": lambda f, a: None,
+    "nnls": lambda a, b, *, weights=None, ridge=None: None,
     "pinv": lambda a, rcond=None: None,
+    "polar": lambda a: None,
     "project": lambda a, b, rcond=None: None,
     "qr": lambda a, mode="reduced", *, method="auto": None,
     "qr_banded": lambda a, subdiagonals, mode="reduced": None,
@@ -33,8 +41,9 @@ FUNCTIONS = {
     "qr_solve": lambda factor, b: None,
     "qr_update": lambda q, r, u, v: None,
     "remove_rows": lambda r, rows: None,
-    "schur": lambda a, output="real": None,
-    "svd": lambda a: None,
+    "schur": lambda a, output="real", *, sort=None: None,
+    "svd": lambda a, *, full_matrices=False: None,
+    "svdvals": lambda a: None,
     "distributed.lstsq": lambda a, b, rcond=None, *, mesh, axis_name, weights=None, ridge=None: (
         None
     ),
@@ -46,11 +55,13 @@ RESULTS = {
     "LQResult": ("L", "Q"),
     "LstsqResult": ("x", "residuals", "rank"),
     "PivotedQRResult": ("Q", "R", "P", "rank"),
+    "PolarResult": ("U", "P"),
     "QRFactor": ("R", "vectors", "triangle", "signs", "independence"),
     "QRIterationResult": ("T", "Z", "iterations", "converged"),
     "QRResult": ("Q", "R"),
     "SVDResult": ("U", "S", "Vh"),
     "SchurResult": ("T", "Z"),
+    "SortedSchurResult": ("T", "Z", "count"),
 }
 
 
