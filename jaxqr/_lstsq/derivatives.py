@@ -70,7 +70,7 @@ def _vjp(point: _Point, cotangents: Sequence[Array]) -> Problem:
     x_bar, sum_bar = jax.tree.map(p.shards.sum, cotangents)
 
     def by_sum_bar(y: Array) -> Array | int:
-        """The cotangent of the sum of squares times y. It is None if only x was used."""
+        """y times the cotangent of the sum of squares, or zero if only x was used."""
         return 0 if sum_bar is None else ldexp(sum_bar, 2 * units.root_misfit) * y
 
     x_bar = units.times_x(x_bar)

@@ -59,6 +59,7 @@ def placeholders(a: Array, *args: Any, **options: Any) -> tuple[Array, Array]:
 
 
 def _factors_for_rule(a: Array, method: str, **options: Any) -> tuple[Array, Array]:
+    """Q and R when only R was asked for, and Q is needed just for its derivative."""
     if method == "auto" and a.ndim == 2 and carries_identity_for_rule(*a.shape):
         return reduced_factors(a, "householder", carry=True)
     return reduced_factors(a, method, **options)
@@ -98,14 +99,16 @@ def qr(
     m, n = a.shape
     if kernel is not None and a.size:
         q, r = _by_routine(kernel, a)
-        return (r,) if mode == "r" else _complete_factors(q, r) if mode == "complete" else (q, r)
-    if mode == "complete" and method in ("auto", "householder") and m > n:
+    elif mode == "complete" and method in ("auto", "householder") and m > n:
         r, *reflectors = implicit.factor(a, wanted=(0, 1, 2, 3))  # these are at hand already
         return *implicit.complete_q(*reflectors), jnp.pad(r, ((0, m - n), (0, 0)))
-    if mode == "r":
+    elif mode == "r":
         return _r_alone(a, wanted=(1,), method=method, **options)
-    factors = _reduced(a, method=method, **options)
-    return _complete_factors(*factors) if mode == "complete" else factors
+    else:
+        q, r = _reduced(a, method=method, **options)
+    if mode == "complete":
+        return _complete_factors(q, r)
+    return (r,) if mode == "r" else (q, r)
 
 
 def qr_banded(a: Array, subdiagonals: int, mode: str) -> Sequence[Array]:

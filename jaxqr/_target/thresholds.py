@@ -220,7 +220,7 @@ def tries_gram_matrix(m: int, n: int) -> bool:
 
 
 def avoids_library_solve(n: int, sides: int) -> bool:
-    """Whether a lone triangular solve is faster as a loop. The old compiler launches each step."""
+    """Whether a lone triangular solve is faster as a loop of ours than as a call to BLAS."""
     return NEW_CPU_COMPILER and UNROLLED_STEPS < n <= ELIMINATED and sides <= 2 * ELIMINATED
 
 
@@ -257,9 +257,9 @@ def carries_identity(m: int, n: int) -> bool:
 
 
 def carries_identity_for_rule(m: int, n: int) -> bool:
-    """Whether to do so for a lone matrix whose Q is read only by the derivative of R.
+    """Whether to form Q from [A I] for a lone matrix, when only the derivative of R reads Q.
 
-    With the new compiler that derivative is then as fast, and has one loop less to compile.
+    From JAX 0.12 that derivative is then as fast, and has one loop less to compile.
     """
     return NEW_CPU_COMPILER and m <= min(4 * n, 2 * WRITTEN_OUT_ALONE)
 

@@ -144,7 +144,7 @@ class _Sections(NamedTuple):
 
     @classmethod
     def of(cls, d: Array, e: Array) -> "_Sections":
-        """Split the diagonal d wherever e, beside it, is zero. It is padded to end in a zero."""
+        """Split wherever the off-diagonal e is zero. e is as long as d, and ends in a zero."""
         i, sizes = steps(len(d)), jnp.maximum(abs(d), abs(e))
         first_largest = functools.partial(lax.argmax, axis=1, index_dtype=jnp.int32)
         end = first_largest((e == 0) & (i >= i[:, None]))
