@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax._src import compiler
 
-from jaxqr._transform import driver
+from jaxqr._target.backend import BACKENDS
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -77,12 +77,11 @@ def unoptimised():
 
 @pytest.fixture(params=["cpu", "accelerator"])
 def backend(request, monkeypatch):
-    """Run batches as the CPU does, and then as an accelerator does."""
+    """Run the CPU's code, and then a GPU's."""
     if request.param == "cpu":
         yield request.param
         return
-    in_tiles = driver.in_tiles
-    monkeypatch.setattr(driver, "in_tiles", lambda *args: in_tiles(*args[:-1], False))
+    monkeypatch.setitem(BACKENDS, "cpu", BACKENDS["default"])
     jax.clear_caches()
     yield request.param
     jax.clear_caches()

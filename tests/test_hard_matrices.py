@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxqr
-from tests.support.matrices import dense, eps, extreme_scales, grid
+from tests.support.accelerators import on
+from tests.support.matrices import dense, eps, extreme_scales, listed
 
 KINDS = ["integer", "graded columns", "graded rows", "nearly dependent", "underflow", "overflow"]
 SHAPES = [(2, 2), (3, 3), (4, 4), (5, 3), (3, 5), (8, 4), (4, 8), (6, 6), (12, 5), (9, 9)]
@@ -68,13 +69,13 @@ def orthogonality(q):
     return norms(adjoint(q) @ q - np.eye(q.shape[2])) / q.shape[1]
 
 
-def qr_ratios(a, given):
-    q, r = map(wide, jaxqr.qr(given))
+def qr_ratios(a, given, qr):
+    q, r = map(wide, qr(given))
     return {"residual": ratio(a - q @ r, len(a[0]) * norms(a)), "Q": orthogonality(q)}, None
 
 
-def svd_ratios(a, given):
-    u, s, vh = map(wide, jaxqr.svd(given))
+def svd_ratios(a, given, svd):
+    u, s, vh = map(wide, svd(given))
     assert (np.diff(s) <= 0).all() and (s >= 0).all()
     residual = ratio(a - u * s[:, None] @ vh, len(a[0]) * norms(a))
     return {"residual": residual, "U": orthogonality(u), "V": orthogonality(adjoint(vh))}, None
@@ -86,36 +87,44 @@ def optimality(a, b, x):
     return ratio(adjoint(a) @ (b - a @ x), size)
 
 
-def lstsq_ratios(a, given):
+def lstsq_ratios(a, given, lstsq):
     rng, size = np.random.default_rng(1), abs(given).max((1, 2), keepdims=True)
     known = dense(rng, (len(a), a.shape[2], 1), given.dtype)
     inside = given @ known
     b = np.concatenate([inside, size * dense(rng, inside.shape, given.dtype)], axis=2)
-    x, _, rank = jaxqr.lstsq(given, b)
+    x, _, rank = lstsq(given, b)
     (b_0, b_1), (x_0, x_1) = (np.split(wide(y), 2, axis=2) for y in (b, x))
     # b was rounded at the size of ``known``, which may be far longer than the shortest solution.
     size = max(a.shape[1:]) * norms(a) * np.maximum(norms(x_0), norms(known))
     return {"consistent": ratio(b_0 - a @ x_0, size), "optimal": optimality(a, b_1, x_1)}, rank
 
 
-def pinv_ratios(a, given):
+def pinv_ratios(a, given, pinv):
     identity = np.broadcast_to(np.eye(len(a[0])), (len(a), len(a[0]), len(a[0])))
-    return {"optimal": optimality(a, identity, wide(jaxqr.pinv(given)))}, None
+    return {"optimal": optimality(a, identity, wide(pinv(given)))}, None
 
 
 CHECKS = {"qr": qr_ratios, "lstsq": lstsq_ratios, "pinv": pinv_ratios, "svd": svd_ratios}
 DTYPES = ["float32", "float64", "float32", "complex64"]
-CASES = list(zip(SHAPES, itertools.cycle(DTYPES)))
-QUICK = [("lstsq", (4, 4), "float32"), ("svd", (4, 4), "float32")]
+CASES = [(name, *case, "cpu") for case in zip(SHAPES, itertools.cycle(DTYPES)) for name in CHECKS]
+CASES += [
+    ("lstsq", (8, 4), "float32", "cuda"),
+    ("lstsq", (12, 5), "float64", "cuda"),
+    ("pinv", (3, 5), "float32", "cuda"),
+    ("qr", (4, 2), "complex64", "cuda"),
+    ("qr", (12, 4), "float32", "cuda"),
+    ("svd", (3, 3), "float32", "cuda"),
+]
+QUICK = [("lstsq", (4, 4), "float32", "cpu"), ("svd", (4, 4), "float32", "cpu")]
 
 
-@pytest.mark.parametrize(
-    ("name", "shape", "dtype"),
-    [case for s, d in CASES for case in grid(CHECKS, [s], [d], quick=QUICK if s == (4, 4) else ())],
-)
-def test_no_nan_no_large_ratio_and_exact_ranks(rng, name, shape, dtype):
+@pytest.mark.parametrize(("name", "shape", "dtype", "platform"), listed(CASES, QUICK))
+def test_no_nan_no_large_ratio_and_exact_ranks(rng, name, shape, dtype, platform):
     a, kinds, whole, integers = hard_matrices(rng, shape, dtype)
-    ratios, rank = CHECKS[name](wide(a), a)
+    function = getattr(jaxqr, name)
+    ratios, rank = CHECKS[name](
+        wide(a), a, function if platform == "cpu" else on(platform, function)
+    )
     for label, values in ratios.items():
         values = np.nan_to_num(values / (eps(dtype) / 2), nan=np.inf)
         worst = values.argmax()

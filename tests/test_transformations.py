@@ -1,5 +1,6 @@
 """The table of public functions crossed with JAX's transformations."""
 
+import functools
 import re
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqr
+from tests.support.accelerators import exported
 from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.table import TABLE, entries
 
@@ -81,18 +83,31 @@ MESHES = [((AUTO, AUTO), ()), ((EXPLICIT, AUTO), ()), ((AUTO, AUTO), ("x",))]
 MESHES += [((EXPLICIT, EXPLICIT), ()), ((AUTO, AUTO), ("x", "y"))]
 
 
-@pytest.mark.parametrize("entry", entries(variants=False))
-def test_a_sharded_batch_stays_sharded(entry):
-    """The quick entries take every mesh, and the others take turns, since each compiles anew.
-
-    With an automatic axis this also runs the accelerators' code: in lanes, and by `jax.vmap`.
-    """
-    args, turn = entry.arguments(batch=(8,)), list(TABLE.values()).index(entry) % len(MESHES)
+@functools.lru_cache(1)
+def batch_with_gradient(entry):
+    """A function, its arguments, and the results and the gradient that it gives on one CPU."""
 
     def both(*xs):
         return entry.function(*xs), gradient_of(entry)(*xs)
 
-    expected = jax.jit(both)(*args)
+    args = entry.arguments(batch=(8,))
+    return both, args, jax.jit(both)(*args)
+
+
+def in_the_program_for_a_gpu(entry):
+    """With the gradient for those that are meant to fuse, since it takes long to compile."""
+    function, args, expected = batch_with_gradient(entry)
+    if entry not in map(TABLE.get, ["qr", "lstsq", "linalg solve", "eigh", "svd", "polar"]):
+        function, expected = entry.function, expected[0]
+    program = exported(function, "cuda", *args)
+    assert_portable(program)
+    assert_close(program.call(*args), expected)
+
+
+def on_a_mesh_where_it_stays_sharded(entry):
+    """The quick entries take every mesh, and the others take turns, since each compiles anew."""
+    both, args, expected = batch_with_gradient(entry)
+    turn = list(TABLE.values()).index(entry) % len(MESHES)
     for kinds, manual in MESHES if entry.quick else [MESHES[turn]]:
         mesh, spec, function = jax.make_mesh((2, 2), ("x", "y"), kinds), PartitionSpec(manual), both
         if manual:
@@ -106,6 +121,20 @@ def test_a_sharded_batch_stays_sharded(entry):
         assert not moves_data(program)
         assert all(y.addressable_shards[0].data.shape[0] == 2 for y in inexact(results))
         assert_close(results, expected)
+
+
+@pytest.mark.parametrize("place", [in_the_program_for_a_gpu, on_a_mesh_where_it_stays_sharded])
+@pytest.mark.parametrize("entry", entries(variants=False))
+def test_a_batch_gives_the_same(entry, place):
+    place(entry)
+
+
+@pytest.mark.wide
+def test_many_columns_on_an_automatic_mesh(rng):
+    """There the general kernel of `lstsq` runs in lanes on the CPU too."""
+    a, b = rng.standard_normal((8, 7, 2)) @ rng.standard_normal((2, 5)), np.ones((7, 1))
+    sharding = NamedSharding(jax.make_mesh((4,), ("x",), (AUTO,)), PartitionSpec("x"))
+    assert_close(jaxqr.lstsq(jax.device_put(a, sharding), b).x, np.linalg.pinv(a, 1e-10) @ b)
 
 
 @pytest.mark.wide
@@ -151,15 +180,16 @@ def test_vmap_over_sharded_right_hand_sides(entry):
 
 @pytest.mark.parametrize("entry", entries())
 def test_export_has_no_vendor_call_and_no_reduced_precision(entry):
-    args = entry.arguments("float32", batch=(9,))
-    both = jax.jit(lambda *xs: (entry.function(*xs), gradient_of(entry)(*xs)))
-    assert_portable(both, args)
+    def both(*xs):
+        return entry.function(*xs), gradient_of(entry)(*xs)
+
+    assert_portable(exported(both, "cuda", *entry.arguments("float32", batch=(9,))))
 
 
-def assert_portable(function, args):
-    text = jax.export.export(function, platforms=("cuda", "tpu"))(*args).mlir_module()
-    assert "custom_call" not in text
-    assert not re.search(r"optimization_barrier \S+ : tensor<i1>", text)  # the CPU's layout loop
+def assert_portable(program):
+    """It has no vendor call, no hint to the CPU, and no reduced precision."""
+    text = program.mlir_module()
+    assert not re.search("custom_call|optimization_barrier", text)
     for line in text.splitlines():
         assert "stablehlo.dot_general" not in line or "precision = [HIGHEST, HIGHEST]" in line
 
@@ -175,9 +205,13 @@ def test_float64_enabled_inside_jit_and_exported_for_tpu(entry):
 
     with jax.enable_x64(False):
         gradient = jax.jit(jax.value_and_grad(lambda *args: loss(*args).sum()))
-        text = jax.export.export(gradient, platforms=["tpu"])(*entry.arguments("float32"))
-    assert "f64" in text.mlir_module()
-    assert not re.search("bitcast_convert.*f64", text.mlir_module())
+        program = exported(gradient, "tpu", *entry.arguments("float32", batch=(9,)))
+    assert_portable(program)
+    text = program.mlir_module()
+    assert "f64" in text
+    assert not re.search("bitcast_convert.*f64", text)
+    constants = re.findall(r"dense<-?(\d\.\d+[eE][+-]\d+)> : tensor<f64>", text)
+    assert all(x == 0 or 2.0**-126 <= x < 2.0**128 for x in map(float, constants))
 
 
 @pytest.mark.parametrize("entry", entries(variants=False))
@@ -199,4 +233,7 @@ def test_export_with_a_symbolic_batch(entry):
 @pytest.mark.parametrize("shape", [(150, 70), (70, 150), (20000, 9)])
 def test_large_kernels_export_too(name, shape):
     function = {"qr": jaxqr.qr, "svd": jaxqr.svd, "lstsq": lambda a: jaxqr.lstsq(a, a[:, 0])}[name]
-    assert_portable(jax.jit(jax.value_and_grad(loss_of(function))), [np.ones(shape, "float32")])
+    export = jax.export.export(
+        jax.jit(jax.value_and_grad(loss_of(function))), platforms=("cuda", "tpu")
+    )
+    assert_portable(export(np.ones(shape, "float32")))

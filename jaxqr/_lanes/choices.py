@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._target import thresholds
+from jaxqr._target import policy
 
 Tree = TypeVar("Tree")
 
@@ -28,7 +28,7 @@ def repair(needed: Array, compute: Callable[..., Tree], current: Tree, *operands
         return select(needed, compute(*operands), current) if needed.ndim else compute(*operands)
 
     wanted = needed.any() if needed.ndim else needed
-    if not operands or max(x.size for x in jax.tree.leaves(current)) <= thresholds.CHEAP_TO_COPY:
+    if not operands or policy.is_cheap_to_copy(max(x.size for x in jax.tree.leaves(current))):
         return lax.cond(wanted, lambda: repaired(*operands), lambda: current)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:

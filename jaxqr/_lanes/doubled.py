@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import transpose
-from jaxqr._target.bits import reinterpret
+from jaxqr._lanes.sums import combined
+from jaxqr._target.floats import is_pair, reinterpret
 
 
 class Doubled(NamedTuple):
@@ -22,11 +23,35 @@ class Doubled(NamedTuple):
         return self.high + self.low
 
 
-def two_sum(a: Array, b: Array) -> Doubled:
-    """a + b and its rounding error (Knuth)."""
+def _knuth(a: Array, b: Array) -> Doubled:
     total = a + b
     b_part = total - a
     return Doubled(total, (a - (total - b_part)) + (b - b_part))
+
+
+def _singles(x: Array) -> tuple[Array, Array, Array]:
+    """x as two float32, and what they leave out. On a TPU that is nothing."""
+    high = x.astype(jnp.float32)
+    low = (x - high).astype(jnp.float32)
+    return high, low, (x - high) - low
+
+
+def two_sum(a: Array, b: Array) -> Doubled:
+    """a + b and its rounding error.
+
+    Knuth's formula needs correct rounding. Pairs lack that, so it is applied to their parts.
+    """
+    if not is_pair(a.dtype):
+        return _knuth(a, b)
+    if jnp.iscomplexobj(a):
+        return _complex(two_sum(a.real, b.real), two_sum(a.imag, b.imag))
+    total = a + b
+    highs, lows, rests = zip(*map(_singles, (a, b, -total)), strict=True)
+    (left, lost), error = _knuth(*highs[:2]), combined(rests)
+    for term in (highs[2], lost, *lows):  # they all but cancel
+        left, rounding = _knuth(left, term)
+        error += rounding
+    return Doubled(total, error + left)
 
 
 def add(x: Doubled, y: Doubled) -> Doubled:
@@ -35,7 +60,11 @@ def add(x: Doubled, y: Doubled) -> Doubled:
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    high = reinterpret(reinterpret(x) & -(1 << (jnp.finfo(x.dtype).nmant + 2) // 2))
+    """Two parts of x, each with so few bits that products of them are exact."""
+    if is_pair(x.dtype):
+        high = x.astype(jnp.float32).astype(x.dtype)
+    else:
+        high = reinterpret(reinterpret(x) & -(1 << (jnp.finfo(x.dtype).nmant + 2) // 2))
     return high, x - high
 
 

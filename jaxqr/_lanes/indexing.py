@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._target import thresholds
+from jaxqr._target import policy, thresholds
 from jaxqr._target.fusion import stored
 
 Index = int | Array
@@ -48,7 +48,8 @@ def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, count: i
         state, output = step(*carry)
         return (state, carry[1] + 1), output
 
-    (state, _), outputs = lax.scan(counted, (state, jnp.int32(0)), length=count)
+    unroll = policy.steps_at_once(count)
+    (state, _), outputs = lax.scan(counted, (state, jnp.int32(0)), length=count, unroll=unroll)
     return state, outputs
 
 
@@ -85,6 +86,8 @@ def put(a: Array, part: Array, start: Index, axis: int = 0) -> Array:
 
 def pad(a: Array, before: int, after: int, axis: int = 0) -> Array:
     """``a`` with zero entries, rows or columns added; a negative count removes some."""
+    if before == after == 0:
+        return a
     widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(a.ndim)]
     return lax.pad(a, jnp.zeros((), a.dtype), widths)
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
-from jaxqr._lanes.indexing import index, steps, window, zeros
+from jaxqr._lanes.indexing import index, pad, steps, window, zeros
 from jaxqr._lanes.sums import combined, sum_of_products
-from jaxqr._target import thresholds
+from jaxqr._target import backend, policy, thresholds
 from jaxqr._target.fusion import stored, stored_unless_tiny
 from jaxqr._target.primitives import lowering
-from jaxqr._target.thresholds import is_small, is_tall, written_out
+from jaxqr._target.thresholds import is_short_sum, is_small, is_tall
 
 
 def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -> Array:
@@ -30,15 +30,17 @@ def dot(a: Array, b: Array) -> Array:
 
 def _terms(a: Array, first: Array, size: int, axis: int = 0) -> Array:
     """``size`` terms of a sum, from ``first``. If fewer are left, zeros go before them."""
+    if size > a.shape[axis]:
+        return pad(a, size - a.shape[axis], 0, axis)
     start = jnp.minimum(first, a.shape[axis] - size)
     part = window(a, start, size, axis)
     return jnp.where(index(part, axis) >= first - start, part, 0)
 
 
 def _sum_over_blocks(a: Array, b: Array) -> Array:
-    """Aᵀ B for tall matrices, as a sum over blocks of rows, taken as many as fit in the cache."""
+    """Aᵀ B for tall matrices, as a sum over blocks of rows, many of them at a time."""
     m, size = len(a), thresholds.SUMMED_ROWS
-    count = max(-(-max(a.size, b.size) // thresholds.SUMMED_ENTRIES), 2)
+    count = policy.passes_over_rows(max(a.size, b.size))
     rows = -(-m // (count * size)) * size
 
     def part(first: Array) -> Array:
@@ -49,7 +51,7 @@ def _sum_over_blocks(a: Array, b: Array) -> Array:
 
 
 def _by_real_parts(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
-    """A complex product as two real ones, which the CPU runs at twice the speed."""
+    """A complex product as two real ones."""
     if a.size >= b.size:  # only the smaller operand is laid out twice
         parts = [(a.real, a.imag), (b.real, -b.imag)], [(a.real, a.imag), (b.imag, b.real)]
     else:
@@ -74,18 +76,16 @@ def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
     return over_rows and min(columns) > 0 and is_tall(len(a), max(columns))
 
 
-@functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
-def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
-    """Sum over one axis of each of two matrices."""
+def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     count, rows, columns = a.shape[axis_a], a.shape[1 - axis_a], b.shape[1 - axis_b]
     lanes, lane_axes = a.shape[2:], tuple(range(2, a.ndim))
     if lanes:
-        short = written_out(count, lanes) or is_small(count, max(rows, columns))
+        short = is_short_sum(count, lanes) or is_small(count, max(rows, columns))
     else:
-        short = written_out(count, ()) or thresholds.is_tiny_product(rows, count, columns)
+        short = is_short_sum(count, ()) or thresholds.is_tiny_product(rows, count, columns)
     long = _is_long(a, b, axis_a, axis_b)
     short &= is_small(rows, columns) or count <= thresholds.LOW_RANK
-    narrow = axis_a == 1 and not lanes and thresholds.is_narrow_product(rows, count, columns)
+    narrow = axis_a == 1 and not lanes and policy.is_narrow_product(rows, count, columns)
     if narrow and not jnp.iscomplexobj(a):
         return _row_by_row(a, b.T if axis_b else b)
     if short or (long and min(rows, columns) == 1):
@@ -95,16 +95,22 @@ def _summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     if long:
         return _sum_over_blocks(a, b)
     large = not lanes and thresholds.is_large_product(rows, count, columns)
-    if large and jnp.iscomplexobj(a) and a.dtype == b.dtype:
+    if large and jnp.iscomplexobj(a) and a.dtype == b.dtype and policy.prefers_real_products():
         return _by_real_parts(a, b, axis_a, axis_b)
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
+
+
+@functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
+def summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
+    """Sum over one axis of each of two matrices."""
+    return backend.deferred(lambda: _by_shape(a, b, axis_a, axis_b), "cpu")
 
 
 # JAX would transpose a written-out product into reductions, which take ten times as long, and a
 # loop over blocks into many passes. As a primitive, its transposes are products again.
 _product_p = Primitive("jaxqr_product")
-_product_p.def_impl(_summed)
-mlir.register_lowering(_product_p, lowering(_summed))
+_product_p.def_impl(summed)
+backend.register(_product_p, lowering(summed))
 
 
 @_product_p.def_abstract_eval
@@ -123,7 +129,7 @@ def _b_bar(c: Array, a: Array, b: Any, axis_a: int, axis_b: int) -> Array:
 def _batch(_: Any, args: Any, dims: Any, **axes: int) -> tuple[Array, int | None]:
     if all(dim is None for dim in dims):
         return _product_p.bind(*args, **axes), None
-    return jax.vmap(functools.partial(_summed, **axes), tuple(dims))(*args), 0
+    return jax.vmap(functools.partial(summed, **axes), tuple(dims))(*args), 0
 
 
 ad.defbilinear(_product_p, _a_bar, _b_bar)
@@ -133,7 +139,7 @@ batching.fancy_primitive_batchers[_product_p] = _batch
 def _contract(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     plain = a.ndim == 2 and not _is_long(a, b, axis_a, axis_b)
     if plain or (a.shape[2:], a.dtype) != (b.shape[2:], b.dtype):
-        return _summed(a, b, axis_a, axis_b)
+        return summed(a, b, axis_a, axis_b)
     return _product_p.bind(a, b, axis_a=axis_a, axis_b=axis_b)
 
 
@@ -155,9 +161,11 @@ def outer(a: Array, b: Array) -> Array:
 def long_outer(a: Array, b: Array) -> Array:
     """A Bᴴ for reflectors B, accurate even if they are long and their entries alike."""
     m = a.shape[1]
-    size = thresholds.terms_per_product(m, len(b))
+    size = policy.terms_per_product(m, len(b))
     if size >= m:
         return outer(a, b)
+    if policy.sums_parts_at_once(len(b)) and a.ndim == 2:
+        return _sum_over_blocks(a.T, b.conj().T)
 
     def add(total: Array, first: Array) -> tuple[Array, None]:
         return total + outer(_terms(a, first, size, 1), _terms(b, first, size, 1)), None

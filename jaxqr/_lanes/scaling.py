@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes.sums import largest, reduce, total
-from jaxqr._target.bits import reinterpret
+from jaxqr._target.floats import in_format, leading_bits, leading_type, limit, reinterpret
 from jaxqr._target.fusion import stored_unless_tiny
 
 # Binary orders of magnitude kept free below overflow, for sums over a column.
@@ -16,12 +16,12 @@ _HEADROOM = 24
 
 
 def eps(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
+    return limit(x.dtype, lambda f: f.eps)
 
 
 def tiny(x: Array) -> float:
-    """The smallest normal number. XLA flushes anything smaller to zero."""
-    return float(jnp.finfo(x.dtype).tiny)
+    """The smallest normal number. A smaller one is zero on the CPU, and lacks digits on a GPU."""
+    return limit(x.dtype, lambda f: f.tiny)
 
 
 def magnitude(x: Array) -> Array:
@@ -46,25 +46,32 @@ def nonzero(x: Array) -> Array:
 
 def exponent(size: Array) -> Array:
     """⌊log₂ size⌋, clamped so that 2 to plus or minus that power is normal; 0 for zero."""
-    info = jnp.finfo(size.dtype)
-    bits = reinterpret(lax.stop_gradient(size))
-    e = jnp.clip((bits >> info.nmant) - (info.maxexp - 1), info.minexp, -info.minexp)
-    return jnp.where(size == 0, 0, e)
+
+    def read() -> Array:
+        info, bits = jnp.finfo(leading_type(size.dtype)), leading_bits(lax.stop_gradient(size))
+        e = jnp.clip((bits >> info.nmant) - (info.maxexp - 1), info.minexp, -info.minexp)
+        return jnp.where(size == 0, 0, e).astype(f"i{size.dtype.itemsize}")
+
+    return in_format(size.dtype, read)
 
 
 def power_of_two(e: Array, dtype: DTypeLike) -> Array:
     """2ᵉ as the real type that goes with ``dtype``, clamped to the normal range."""
-    info = jnp.finfo(dtype)
-    biased = jnp.clip(e, info.minexp, info.maxexp - 1) + (info.maxexp - 1)
-    return reinterpret(biased.astype(f"int{info.bits}") << info.nmant)
+
+    def build() -> Array:
+        info = jnp.finfo(leading_type(dtype))
+        biased = jnp.clip(e, info.minexp, info.maxexp - 1) + (info.maxexp - 1)
+        power = reinterpret(biased.astype(f"int{info.bits}") << info.nmant)
+        return power.astype(jnp.finfo(dtype).dtype)
+
+    return in_format(dtype, build)
 
 
 def ldexp(x: Array, e: Array) -> Array:
     """x·2ᵉ in two steps, since 2ᵉ itself may be out of range when the product is not."""
     half = e >> 1
-    return lax.optimization_barrier(x * power_of_two(half, x.dtype)) * power_of_two(
-        e - half, x.dtype
-    )
+    x = jnp.where(half == 0, x, x * power_of_two(half, x.dtype))  # else XLA would join the steps
+    return x * power_of_two(e - half, x.dtype)
 
 
 def scaled(x: Array, e: Array) -> Array:
@@ -101,7 +108,7 @@ def safe_exponents(sizes: Array) -> Array:
     Lowering them to 1 as well would flush the smallest entries to zero.
     """
     e = exponent(sizes)
-    return e - jnp.clip(e, 0, jnp.finfo(sizes.dtype).maxexp - _HEADROOM)
+    return e - jnp.clip(e, 0, limit(sizes.dtype, lambda f: f.maxexp - _HEADROOM))
 
 
 def at_safe_scale(a: Array) -> tuple[Array, Array, Array]:
@@ -116,25 +123,29 @@ def in_range(squares: Array) -> Array:
 
     Their products and the inverses of those then stay normal, even when magnified by 1/eps².
     """
-    limit = 2.0 ** (jnp.finfo(squares.dtype).maxexp // 2 - 4)
-    return (squares < limit) & (squares > 1 / limit)
+    least = limit(squares.dtype, lambda f: 16 * max(1 / f.root_of_overflow, f.tiny / f.eps**2))
+    return (squares < limit(squares.dtype, lambda f: f.root_of_overflow / 16)) & (squares > least)
 
 
-def _to_unit(x: Array, core: int) -> Array:
+def to_unit(x: Array, core: int = 1) -> Array:
     """The power of two that brings the largest entry of a vector, or of each column, near 1.
 
     This is ``power_of_two(-exponent(size))`` in fewer operations, as it runs in inner loops.
     """
     size = _largest_entry(x, core)
-    info = jnp.finfo(size.dtype)
-    biased, twice = reinterpret(size) >> info.nmant, 2 * info.maxexp - 2
-    return stored_unless_tiny(reinterpret(jnp.maximum(twice - biased, 1) << info.nmant))
+
+    def build() -> Array:
+        info = jnp.finfo(leading_type(size.dtype))
+        biased, twice = leading_bits(size) >> info.nmant, 2 * info.maxexp - 2
+        return reinterpret(jnp.maximum(twice - biased, 1) << info.nmant).astype(size.dtype)
+
+    return stored_unless_tiny(in_format(size.dtype, build))
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)
 def norm(x: Array, core: int = 1) -> Array:
     """The 2-norm of a vector, or with ``core=2`` of each column, safe at any scale."""
-    factor = _to_unit(x, core)
+    factor = to_unit(x, core)
     factors = [jnp.broadcast_to(factor, x.shape)]
     squares = reduce(x, 0, x.shape[core:], term=lambda x, f: squared(x * f), others=factors)
     return stored_unless_tiny(jnp.sqrt(squares) / factor)
@@ -142,7 +153,7 @@ def norm(x: Array, core: int = 1) -> Array:
 
 def normalized(x: Array, core: int = 1) -> Array:
     """A vector, or with ``core=2`` each column, scaled to unit length unless it is zero."""
-    x = x * _to_unit(x, core)
+    x = x * to_unit(x, core)
     return divide(x, nonzero(jnp.sqrt(total(squared(x), core))))
 
 

@@ -1,7 +1,7 @@
 """Reductions over the first axis in lane layout.
 
-XLA's own reductions neither vectorise across lanes nor fuse with what follows, so short ones are
-written out term by term, and long ones are first folded onto short ones.
+On the CPU, XLA's own reductions neither vectorise across lanes nor fuse with what follows. So there
+short ones are written out term by term, and long ones are first folded onto short ones.
 """
 
 import functools
@@ -12,12 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import Index, index, take
-from jaxqr._target import thresholds
-from jaxqr._target.bits import reinterpret
+from jaxqr._target import backend, thresholds
+from jaxqr._target.floats import in_format, is_pair, reinterpret
 from jaxqr._target.fusion import stored, stored_unless_tiny
-from jaxqr._target.thresholds import written_out
+from jaxqr._target.policy import written_out
 
 Combine = Callable[[Array, Array], Array]
+
+_NATIVE: dict[Combine, Callable[..., Array]] = {
+    lax.add: lambda x, axis: x.sum(axis, dtype=x.dtype),
+    lax.max: jnp.max,
+    lax.min: jnp.min,
+}
 
 
 def combined(terms: Sequence[Array], combine: Combine = lax.add) -> Array:
@@ -48,9 +54,11 @@ def reduce(
     """
     count, operands = x.shape[axis], (x, *others)
     is_plain = count == 0 or (not lanes and thresholds.summed_plainly(count, x.size))
-    if is_plain and combine is lax.add:
-        terms = term(*operands)
-        return terms.sum(axis, dtype=terms.dtype)
+    is_plain &= combine is lax.add
+    if backend.target.value is None and not is_plain:
+        return backend.deferred(lambda: reduce(x, axis, lanes, combine, term, others), "cpu")
+    if is_plain or not backend.is_cpu():
+        return _NATIVE[combine](term(*operands), axis)
     if count <= thresholds.WRITTEN_OUT_ALONE:
         return lax.squeeze(combined(lax.split(term(*operands), [1] * count, axis), combine), [axis])
 
@@ -78,6 +86,26 @@ def total(x: Array, core: int = 1) -> Array:
     return reduce(x, 0, x.shape[core:])
 
 
+def _largest(x: Array, lanes: tuple[int, ...]) -> Array:
+    if is_pair(x.dtype):
+        return jnp.where(jnp.isnan(x).any(0), jnp.nan, abs(x).max(0, initial=0))
+    floating = jnp.issubdtype(x.dtype, jnp.floating)
+
+    def bits(x: Array) -> Array:
+        return reinterpret(lax.abs(x)) if floating else x
+
+    is_thin = len(x) > thresholds.SUMMED_IN_TURN and x.size <= thresholds.FOLD * len(x)
+    if backend.is_cpu() and lanes and len(x):
+        top = reduce(x, 0, lanes, lax.max, bits)
+    elif backend.is_cpu() and is_thin:
+        # XLA would split this into a tree of loops, but it leaves a reduction of two arrays whole.
+        pair, zero = [bits(x)] * 2, [jnp.zeros((), bits(x).dtype)] * 2
+        top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [0]))
+    else:
+        top = bits(x).max(0, initial=False)
+    return reinterpret(top) if floating else top
+
+
 @functools.partial(jax.jit, static_argnames="core", inline=True)
 def largest(x: Array, core: int = 1) -> Array:
     """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
@@ -85,21 +113,8 @@ def largest(x: Array, core: int = 1) -> Array:
     Floats lose their sign and are compared by their bits. That is faster, and unlike a vectorised
     maximum it never drops a NaN. The result has no derivative.
     """
-    lanes, floating = x.shape[core:], jnp.issubdtype(x.dtype, jnp.floating)
-
-    def bits(x: Array) -> Array:
-        return reinterpret(lax.abs(x)) if floating else x
-
     x = lax.stop_gradient(x)
-    if lanes and len(x):
-        top = reduce(x, 0, lanes, lax.max, bits)
-    elif len(x) > thresholds.SUMMED_IN_TURN and x.size <= thresholds.FOLD * len(x):
-        # XLA would split this into a tree of loops, but it leaves a reduction of two arrays whole.
-        pair, zero = [bits(x)] * 2, [jnp.zeros((), bits(x).dtype)] * 2
-        top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [0]))
-    else:
-        top = bits(x).max(0, initial=False)
-    return reinterpret(top) if floating else top
+    return in_format(x.dtype, lambda: _largest(x, x.shape[core:]), "cpu")
 
 
 @functools.partial(jax.jit, static_argnames="core", inline=True)
@@ -133,7 +148,8 @@ def pick(a: Array, j: Index) -> Array:
     if j.ndim == 0:
         return stored_unless_tiny(take(a, j))
     chosen = jnp.broadcast_to(index(a) == j, a.shape)
-    return stored(reduce(a, 0, j.shape, term=masked, others=[chosen]))
+    combine = lax.max if a.dtype == bool else lax.add
+    return stored(reduce(a, 0, j.shape, combine, masked, [chosen]))
 
 
 def argmax(x: Array) -> Array:

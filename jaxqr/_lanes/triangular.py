@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import diagonal, eye, put, steps, take, transpose, tril, triu, window
 from jaxqr._lanes.products import dot
 from jaxqr._lanes.sums import combined
-from jaxqr._target import blas, thresholds
+from jaxqr._target import blas, policy, thresholds
 from jaxqr._target.fusion import stored, stored_unless_tiny
 
 
@@ -28,7 +28,7 @@ def library_solve(t: Array, b: Array, *, lower: bool = False, unit: bool = False
     A large T goes by blocks of rows, so that most of the work is products.
     """
     n, size = len(t), thresholds.PANEL
-    solve = _by_elimination if blas.may_deadlock.value and n else blas.solve
+    solve = _by_elimination if blas.may_deadlock() and n else blas.solve
     if blas.fits_one_call(b) or n <= thresholds.LARGE_SIDE:
         return solve(t, b, lower, unit)
 
@@ -55,7 +55,7 @@ def solve_triangular(t: Array, b: Array, *, lower: bool = False, unit: bool = Fa
             if lanes:
                 x[i] = stored(x[i])
         return stored_unless_tiny(jnp.stack([x[i] for i in range(n)]))
-    if not lanes or not thresholds.written_out(n, lanes):
+    if not lanes or not thresholds.is_short_sum(n, lanes):
         return library_solve(t, b, lower=lower, unit=unit)
     return _by_elimination(t, b, lower, unit)
 
@@ -65,7 +65,7 @@ def solve_without_call(t: Array, b: Array, *, lower: bool = False, unit: bool = 
 
     That is more to compile, but a caller's loop around it can then run as a single function.
     """
-    if t.ndim == 2 and thresholds.avoids_library_solve(*b.shape):
+    if t.ndim == 2 and policy.avoids_library_solve(*b.shape):
         return _by_elimination(t, b, lower, unit)
     return solve_triangular(t, b, lower=lower, unit=unit)
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import put, steps, take, zeros
 from jaxqr._lanes.products import dot, inner, matvec, vecmat
 from jaxqr._lanes.sums import pick
-from jaxqr._target import thresholds
+from jaxqr._target import policy, thresholds
 from jaxqr._target.fusion import stored
 
 
@@ -112,7 +112,8 @@ def reduce_in_steps(step: Step, a: Array, count: int) -> tuple[Array, Any]:
         return matrix.value, outputs
 
     def panel(a: Array, indices: Array) -> tuple[Array, Any]:
-        matrix, outputs = lax.scan(step, changeable(a, count, 2), indices)
+        unroll = policy.steps_at_once(len(indices))
+        matrix, outputs = lax.scan(step, changeable(a, count, 2), indices, unroll=unroll)
         assert isinstance(matrix, Delayed)
         wanted = jnp.repeat(indices < count, 2)[:, None]
         return matrix._replace(u=jnp.where(wanted, matrix.u, 0)).value, outputs

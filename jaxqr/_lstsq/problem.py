@@ -11,6 +11,7 @@ from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, magnitude, real_inner, scaled
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least, some
+from jaxqr._target.floats import limit
 
 
 class Problem(NamedTuple):
@@ -81,9 +82,9 @@ class Problem(NamedTuple):
         if self.weights is None:
             return self
         a, b = lax.stop_gradient((self.a, self.b))
-        unused, limit = self.weights[:, None] == 0, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
-        rows = unused & ~(column_sizes(transpose(a))[:, None] < limit)
-        missing = rows | (unused & ~(magnitude(b) < limit))
+        unused, most = self.weights[:, None] == 0, limit(a.dtype, lambda f: f.root_of_overflow)
+        rows = unused & ~(column_sizes(transpose(a))[:, None] < most)
+        missing = rows | (unused & ~(magnitude(b) < most))
         a, b = jnp.where(rows, 0, self.a), jnp.where(missing, 0, self.b)
         return self._replace(a=a, b=b, missing=missing)
 

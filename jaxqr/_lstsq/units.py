@@ -8,13 +8,14 @@ from jax import Array, lax
 from jaxqr._lanes.scaling import all_finite, column_sizes, exponent, ldexp, scaled
 from jaxqr._lanes.sums import largest, least
 from jaxqr._lstsq.problem import Problem
+from jaxqr._target.floats import limit
 from jaxqr._target.fusion import stored
 
 
 def _root_weight(heaviest: Array, lightest: Array) -> Array:
     """An exponent that brings the largest weight to 1, unless the least would then underflow."""
     top, bottom = exponent(heaviest) // 2, exponent(lightest) // 2
-    room = -jnp.finfo(heaviest.dtype).minexp // 2 - 8
+    room = limit(heaviest.dtype, lambda f: -f.minexp // 2 - 8)
     return stored(jnp.minimum(top, jnp.maximum(bottom + room, (top + bottom + 1) // 2)))
 
 

@@ -126,7 +126,7 @@ def qr_vjp(
     A Q̄ of None means that only R was used. Then Ā = Q (R̄ + C̄ R₁⁻ᴴ), which reads Q just once.
     """
     if q.ndim == 2 and q.size > thresholds.CHEAP_TO_COPY:  # else XLA keeps each in several layouts
-        q, r = lax.platform_dependent([q, r], cpu=in_memory_order, default=list)
+        q, r = in_memory_order([q, r])
     triangle, (k, n) = Triangle.checked(a, q, r, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
     if q_bar is None:

@@ -22,7 +22,8 @@ from jaxqr._qr.householder import householder
 from jaxqr._qr.pivoted import pivoted_qr
 from jaxqr._qr.rank import cutoff, independence, noise_level, probes, reveal_rank
 from jaxqr._qr.tsqr import tsqr
-from jaxqr._target.thresholds import carries_identity_for_rule, is_tall
+from jaxqr._target.policy import carries_identity_for_rule
+from jaxqr._target.thresholds import is_tall
 from jaxqr._transform import foreign
 from jaxqr._transform.foreign import Routine
 from jaxqr._transform.operation import Attempt, Operation

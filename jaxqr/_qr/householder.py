@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._lanes.indexing import (
     adjoint,
@@ -19,8 +19,8 @@ from jaxqr._lanes.indexing import (
 )
 from jaxqr._qr.panels import fold_panels, multiply_panels, triangles
 from jaxqr._qr.reflectors import Reflector, fold_columns, multiply_columns
-from jaxqr._target import thresholds
-from jaxqr._target.bits import reinterpret
+from jaxqr._target import policy, thresholds
+from jaxqr._target.floats import leading_bits
 
 
 def _stages(count: int, a: Array) -> int:
@@ -29,7 +29,7 @@ def _stages(count: int, a: Array) -> int:
 
 def _aligned(columns: Array) -> Array:
     """Append zeros to long columns, so that all start on cache lines. They stay zero."""
-    return pad(columns, 0, thresholds.alignment(*columns.shape[:2]), 1)
+    return pad(columns, 0, policy.alignment(*columns.shape[:2]), 1)
 
 
 def _triangularize(a: Array, count: int, staged: bool) -> tuple[Reflector, Array, Array | None]:
@@ -73,7 +73,9 @@ def _multiply(hs: Reflector, columns: Array, stages: int, ts: Array | None) -> A
             corner = multiply_columns(part, corner)
         else:
             corner = multiply_panels(part.v, ts[first // width : -(-last // width)], corner)
-        columns = columns.at[first:, first:].set(corner)
+        columns = lax.dynamic_update_slice(
+            columns, corner, (first, first, *[0] * (corner.ndim - 2))
+        )
     return columns[:, :m]
 
 
@@ -84,7 +86,7 @@ def multiply_q(hs: Reflector, x: Array) -> Array:
 
 def signs(beta: Array) -> Array:
     """The signs that make the diagonal of R non-negative."""
-    return jnp.where(reinterpret(beta) < 0, -1, 1).astype(beta.dtype)
+    return jnp.where(leading_bits(beta) < 0, -1, 1).astype(beta.dtype)
 
 
 def _explicit(hs: Reflector, r: Array, stages: int, ts: Array | None = None) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Reflectors in panels, H₁ H₂ ⋯ = I − V T Vᴴ, which act on a large matrix by products.
 
-These are Schreiber and Van Loan's compact WY blocks (1989). The products are always real: the CPU
-runs those at twice the speed.
+These are Schreiber and Van Loan's compact WY blocks (1989).
 """
 
 from typing import Any
@@ -16,7 +15,7 @@ from jaxqr._lanes.scaling import nonzero
 from jaxqr._lanes.sums import combined
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr.reflectors import Reflector, fold_columns
-from jaxqr._target import thresholds
+from jaxqr._target import policy, thresholds
 
 
 def wy_triangle(v: Array, tau: Array) -> Array:
@@ -37,31 +36,35 @@ def _grouped(x: Array, width: int) -> Array:
     return pad(x, 0, -len(x) % width).reshape(-1, width, *x.shape[1:])
 
 
+def _is_split(x: Array) -> bool:
+    return jnp.iscomplexobj(x) and policy.prefers_real_products()
+
+
 def _real_rows(x: Array) -> Array:
-    return jnp.concatenate([x.real, x.imag], 1) if jnp.iscomplexobj(x) else x
+    return jnp.concatenate([x.real, x.imag], 1) if _is_split(x) else x
 
 
 def _real_map(x: Array) -> Array:
     """The matrix that does to `_real_rows` what X does to rows."""
-    return (
-        _real_rows(jnp.concatenate([x, lax.complex(-x.imag, x.real)])) if jnp.iscomplexobj(x) else x
-    )
+    return _real_rows(jnp.concatenate([x, lax.complex(-x.imag, x.real)])) if _is_split(x) else x
 
 
 def _in_parts(columns: Array) -> list[Array]:
-    """Make the columns real, and cut long ones into the parts that `long_outer` would sum over.
+    """The `_real_rows` of the columns, cut into the parts that `long_outer` would sum over.
 
     Cutting them ahead of the loop spares it a copy in each step.
     """
     columns = _real_rows(columns)
     m = columns.shape[1]
-    size = thresholds.terms_per_product(m, thresholds.PANEL)
-    return jnp.split(columns, list(range(size, m, size)) if m <= thresholds.PARTS * size else [], 1)
+    size = policy.terms_per_product(m, thresholds.PANEL)
+    return jnp.split(
+        columns, list(range(size, m, size)) if m <= policy.kept_parts() * size else [], 1
+    )
 
 
 def _from_parts(parts: list[Array], like: Array) -> Array:
     columns = jnp.concatenate(parts, 1)
-    return lax.complex(*jnp.split(columns, 2, 1)) if jnp.iscomplexobj(like) else columns
+    return lax.complex(*jnp.split(columns, 2, 1)) if _is_split(like) else columns
 
 
 def _reflect(v: Array, t: Array, parts: list[Array], *, adjoint: bool = False) -> list[Array]:

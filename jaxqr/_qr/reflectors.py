@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxqr._lanes.indexing import Index, index, scan, take
 from jaxqr._lanes.products import matvec
-from jaxqr._lanes.scaling import divide, nonzero, norm
-from jaxqr._lanes.sums import pick
+from jaxqr._lanes.scaling import divide, nonzero, norm, squared, to_unit
+from jaxqr._lanes.sums import pick, total
+from jaxqr._target.floats import underflows_gradually
 from jaxqr._target.fusion import stored
 
 
@@ -32,13 +33,18 @@ def reflector(x: Array, j: Index, length: Array | None = None) -> Reflector:
     """
     i, alpha = index(x), pick(x, j) if jnp.ndim(j) else take(x, j)
     x = jnp.where(i >= j, x, 0)
-    length = norm(x) if length is None else length
+    factor = None
+    if underflows_gradually(x.dtype):  # a tiny β would have too few digits to keep H unitary
+        factor = to_unit(x)
+        x, alpha, length = x * factor, alpha * factor, jnp.sqrt(total(squared(x * factor)))
+    elif length is None:
+        length = norm(x)
     beta = jnp.where(alpha.real < 0, length, -length)
     tau = stored(jnp.where(length == 0, 2, 1 - divide(alpha, beta)))
     # v = x / (α − β); a complex division could underflow on the way.
     v = divide(x, nonzero(beta)) / -tau if jnp.iscomplexobj(x) else x / nonzero(alpha - beta)
     v = jnp.where(i == j, 1, v)
-    return Reflector(stored(v), tau, beta)
+    return Reflector(stored(v), tau, beta if factor is None else beta / factor)
 
 
 def reflect(h: Reflector, columns: Array, *, adjoint: bool = False) -> Array:

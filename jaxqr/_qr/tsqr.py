@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import eye, pad, put, steps, triu, window
 from jaxqr._qr.householder import householder, multiply_q, signs, triangularize
 from jaxqr._qr.reflectors import Reflector
-from jaxqr._target import thresholds
+from jaxqr._target import policy, thresholds
 
 
 class _Queue(NamedTuple):
@@ -28,7 +28,7 @@ class _Queue(NamedTuple):
 
     @classmethod
     def of(cls, m: int, n: int) -> "_Queue":
-        triangles = max(2, min(max(thresholds.TSQR_ROWS // n, 8), m // (2 * n)))
+        triangles = max(2, min(max(policy.tsqr_block_rows() // n, 8), m // (2 * n)))
         removed = (triangles - 1) * n  # the rows by which each step shortens the queue
         return cls(triangles * n, -(-(m - n) // removed), (n - m) % removed)
 

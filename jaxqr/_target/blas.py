@@ -6,14 +6,10 @@ solves can deadlock. `thresholds` has both limits.
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._target import thresholds
-
-# True while tracing a kernel that `jax.vmap` will turn into batched solves, which may deadlock.
-may_deadlock = jax.make_user_context(False)
+from jaxqr._target import backend, thresholds
 
 
 def _in_one_call(t: Array, b: Array, lower: bool, unit: bool) -> Array:
@@ -27,9 +23,13 @@ def _unthreaded_entries(b: Array) -> int:
     return thresholds.UNTHREADED_NUMBERS // (2 if jnp.iscomplexobj(b) else 1)
 
 
+def may_deadlock() -> bool:
+    return backend.is_cpu() and backend.target.value.may_deadlock
+
+
 def fits_one_call(b: Array) -> bool:
     """Whether all these right-hand sides can be solved for at once."""
-    return b.ndim > 2 or b.size <= _unthreaded_entries(b)
+    return not backend.is_cpu() or b.ndim > 2 or b.size <= _unthreaded_entries(b)
 
 
 def solve(t: Array, b: Array, lower: bool, unit: bool) -> Array:
@@ -39,14 +39,10 @@ def solve(t: Array, b: Array, lower: bool, unit: bool) -> Array:
     if fits_one_call(b) or k == 1:
         return at_once(b)
     calls = -(-k // max(_unthreaded_entries(b) // n, 1))
-
-    def in_groups(b: Array) -> Array:
-        groups = lax.pad(b.T, jnp.zeros((), b.dtype), [(0, -k % calls, 0), (0, 0, 0)])
-        groups = groups.reshape(calls, -1, n)
-        if n * groups.size * (3 if jnp.iscomplexobj(b) else 1) < thresholds.UNTHREADED_BATCH:
-            x = _in_one_call(jnp.broadcast_to(t[..., None], (n, n, calls)), groups.T, lower, unit).T
-        else:
-            x = lax.map(lambda group: at_once(group.T).T, groups)
-        return x.reshape(-1, n)[:k].T
-
-    return lax.platform_dependent(b, cpu=in_groups, default=at_once)
+    groups = lax.pad(b.T, jnp.zeros((), b.dtype), [(0, -k % calls, 0), (0, 0, 0)])
+    groups = groups.reshape(calls, -1, n)
+    if n * groups.size * (3 if jnp.iscomplexobj(b) else 1) < thresholds.UNTHREADED_BATCH:
+        x = _in_one_call(jnp.broadcast_to(t[..., None], (n, n, calls)), groups.T, lower, unit).T
+    else:
+        x = lax.map(lambda group: at_once(group.T).T, groups)
+    return x.reshape(-1, n)[:k].T

@@ -1,12 +1,15 @@
-"""Where values are kept, and in what order. Nothing here changes a result: it steers XLA."""
+"""Where the CPU keeps values, and in what order. For other backends all of this does nothing.
+
+Nothing here changes a result: it steers XLA.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
-from jaxqr._target import thresholds
+from jaxqr._target import backend, policy, thresholds
 from jaxqr._target.primitives import lowering
 
 
@@ -17,13 +20,22 @@ def _over_one(x: Array) -> Array:
     return lax.div(x, lax.select(never, lax.neg(one), one))
 
 
-# To JAX's transformations that division has to look like the identity that it is.
-_over_one_p = Primitive("jaxqr_stored")
-_over_one_p.def_impl(lambda x: x)
-_over_one_p.def_abstract_eval(lambda x: x)
-ad.deflinear2(_over_one_p, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
-batching.defvectorized(_over_one_p)
-mlir.register_lowering(_over_one_p, lowering(_over_one))
+def _barrier(x: Array) -> Array:
+    """Before JAX 0.12 the CPU compiler fuses through a barrier, but it never copies a division."""
+    if not backend.is_cpu():
+        return x
+    if thresholds.NEW_CPU_COMPILER or x.dtype == bool:
+        return lax.optimization_barrier(x)
+    return lax.complex(*map(_over_one, (x.real, x.imag))) if jnp.iscomplexobj(x) else _over_one(x)
+
+
+# To JAX's transformations it has to look like the identity that it is.
+_stored_p = Primitive("jaxqr_stored")
+_stored_p.def_impl(lambda x: x)
+_stored_p.def_abstract_eval(lambda x: x)
+ad.deflinear2(_stored_p, lambda cotangent, _: [stored(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_stored_p)
+backend.register(_stored_p, lowering(_barrier))
 
 
 def stored(x: Array) -> Array:
@@ -31,14 +43,11 @@ def stored(x: Array) -> Array:
 
     Left alone, XLA copies a cheap expression into each loop that reads it, so a vector is
     recomputed for every column it is applied to, and the loop no longer vectorises. The copies may
-    also round differently. Before JAX 0.12 the CPU compiler fuses through a barrier, but it never
-    copies a division.
+    also round differently.
     """
-    if thresholds.NEW_CPU_COMPILER or x.dtype == bool:
-        return lax.optimization_barrier(x)
-    if jnp.iscomplexobj(x):
-        return lax.complex(stored(x.real), stored(x.imag))
-    return _over_one_p.bind(x)
+    if backend.target.value is None or (backend.is_cpu() and not thresholds.NEW_CPU_COMPILER):
+        return _stored_p.bind(x)
+    return _barrier(x)
 
 
 def stored_unless_tiny(x: Array) -> Array:
@@ -46,12 +55,18 @@ def stored_unless_tiny(x: Array) -> Array:
     return x if x.size < thresholds.WORTH_STORING else stored(x)
 
 
+def unfolded(constant: Array) -> Array:
+    """Hide a large constant, or the CPU compiler takes seconds to work out what depends on it."""
+    hide = lax.optimization_barrier
+    return backend.deferred(lambda: hide(constant) if backend.is_cpu() else constant, "cpu")
+
+
 def after(earlier: Array, x: Array) -> Array:
     """``x``, which if it is large has to wait for ``earlier``.
 
     XLA starts all that it can at once, and then has to keep all of it in memory.
     """
-    if x.ndim > 2 or x.size <= thresholds.CHEAP_TO_COPY:
+    if x.ndim > 2 or policy.is_cheap_to_copy(x.size):
         return x
     first = lax.stop_gradient(earlier).ravel()[0].real
     never = first < first if jnp.issubdtype(first.dtype, jnp.floating) else first == first + 1
@@ -65,6 +80,8 @@ def in_memory_order(arrays: list[Array]) -> list[Array]:
     XLA prefers to leave transposed data where it is and read it with a stride, which does not
     vectorise. It cannot do that to the state of a loop, even of one that never runs.
     """
+    if not backend.is_cpu():
+        return arrays
     never = lax.optimization_barrier(jnp.bool(False))
     return lax.while_loop(
         lambda state: state[0],

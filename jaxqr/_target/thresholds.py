@@ -1,7 +1,8 @@
 """Every size at which the library changes its method, and the reason for each.
 
-They were set from ``python -m benchmarks sweep`` on a two-core x86 CPU. They change speed and
-rounding, never what is computed.
+The CPU's were set from ``python -m benchmarks sweep`` on two x86 cores, and an accelerator's from
+the counts of ``make accelerators``. They change speed and rounding, never what is computed.
+The choices that also depend on the backend are in `policy`.
 """
 
 import math
@@ -38,13 +39,27 @@ TINY_ENTRIES = 256
 LATER_ROUNDS = 16
 LATER_LANES = 32
 
+# An accelerator runs a kernel entry by entry if no operand or result has more entries than this,
+# and it takes no more than so many operations. Each takes about 5 ms to compile.
+ENTRYWISE_ENTRIES = 40
+ENTRYWISE_OPERATIONS = 5600
+
+# The attempt is given up early after so many operations, counting those that are not needed.
+RECORDED_OPERATIONS = 20_000
+
+# A GPU gives each entry of a longer concatenation a thread, which computes all that it depends on.
+CONCATENATED_ENTRIES = 8
+
+# A GPU takes so many steps of a long loop at once, which spares launches that only count and copy.
+STEPS_AT_ONCE = 4
+
 # Lanes copy a shared operand for each member. A whole batch may grow by this factor that way.
 MOST_COPIES = 4
 
 # If the number of right-hand sides is symbolic, A is factored once for every so many.
 SIDES_PER_GROUP = 64
 
-# Sums of up to this many terms are written out as additions. They then fuse into one vectorised
+# The CPU writes out sums of up to this many terms as additions. They then fuse into one vectorised
 # loop, where a reduction or a product would be a library call.
 WRITTEN_OUT_IN_LANES = 64
 WRITTEN_OUT_ALONE = 8
@@ -130,13 +145,16 @@ TALL_ROWS = 2048
 TALL_RATIO = 16
 
 # Rows per TSQR block: few enough to stay in cache, and for sums over them to keep their accuracy.
+# An accelerator adds in a tree, and would be idle on so few rows.
 TSQR_ROWS = 1024
+ACCELERATOR_TSQR_ROWS = 1 << 16
 
 # A longer sum over rows is split into blocks of this many, which are taken so many entries at a
 # time. A product would add all its terms in turn on one core, and lose thousands of eps when they
 # are alike.
 SUMMED_ROWS = 512
 SUMMED_ENTRIES = 1 << 19
+ACCELERATOR_SUMMED_ENTRIES = 1 << 26
 
 
 class Tiling(NamedTuple):
@@ -178,27 +196,8 @@ def is_tiny_product(rows: int, terms: int, columns: int) -> bool:
     return LOW_RANK < terms <= SUMMED_IN_TURN and rows * terms * columns <= SMALL_ENTRIES
 
 
-def is_narrow_product(rows: int, terms: int, columns: int) -> bool:
-    """Whether a tall matrix times a small one is faster written out: it fills no SIMD vector."""
-    return min(terms, columns) > 1 and max(terms, columns) < FOLD and is_tall(rows, terms)
-
-
-def terms_per_product(terms: int, reflectors: int) -> int:
-    """The length of the parts into which to cut a product with so many long reflectors.
-
-    XLA's products add many terms in turn, which loses accuracy if the terms are alike. Before
-    JAX 0.12 they may add 2048 that way, and lose 250 eps; later they were not seen to pass 512.
-    The errors of many reflectors pile up, so a block wider than a panel gets shorter parts.
-    """
-    is_panel = reflectors <= 2 * PANEL
-    if is_panel and NEW_CPU_COMPILER:
-        return terms
-    parts = math.ceil(terms / (SUMMED_ROWS if is_panel else SUMMED_ROWS // 4))
-    return math.ceil(terms / max(parts, 1) / CACHE_LINE) * CACHE_LINE
-
-
-def written_out(terms: int, lanes: tuple[int, ...]) -> bool:
-    """Whether a sum of this many terms is faster as explicit additions."""
+def is_short_sum(terms: int, lanes: tuple[int, ...]) -> bool:
+    """Whether a sum has too few terms to be worth a library call."""
     return 0 < terms <= (WRITTEN_OUT_IN_LANES if lanes else WRITTEN_OUT_ALONE)
 
 
@@ -219,11 +218,6 @@ def tries_gram_matrix(m: int, n: int) -> bool:
     return is_tall(m, n) or (m > LARGE_SIDE and n > GRAM_COLUMNS and m >= GRAM_RATIO * n)
 
 
-def avoids_library_solve(n: int, sides: int) -> bool:
-    """Whether a lone triangular solve is faster as a loop of ours than as a call to BLAS."""
-    return NEW_CPU_COMPILER and UNROLLED_STEPS < n <= ELIMINATED and sides <= 2 * ELIMINATED
-
-
 def suits_jacobi(columns: int, in_lanes: bool) -> bool:
     return columns <= JACOBI_COLUMNS * (1 if in_lanes else 2)
 
@@ -238,11 +232,6 @@ def panel_width(count: int, is_complex: bool, factored: bool = False) -> int:
     return min(math.ceil(count / panels / unit) * unit, count)
 
 
-def alignment(columns: int, length: int) -> int:
-    """The zeros to put after each column, if large products will read them."""
-    return -length % CACHE_LINE if is_large_product(columns, PANEL, length) else 0
-
-
 def delays_changes(m: int, n: int) -> bool:
     """Whether a reduction works in panels. On a tall matrix their plain sums would be too long."""
     return is_large(max(m, n), min(m, n)) and not is_tall(max(m, n), min(m, n))
@@ -254,14 +243,6 @@ def carries_identity(m: int, n: int) -> bool:
     For a small and nearly square A, that is cheaper than a second loop over the reflectors.
     """
     return m <= min(2 * n, WRITTEN_OUT_ALONE)
-
-
-def carries_identity_for_rule(m: int, n: int) -> bool:
-    """Whether to form Q from [A I] for a lone matrix, when only the derivative of R reads Q.
-
-    From JAX 0.12 that derivative is then as fast, and has one loop less to compile.
-    """
-    return NEW_CPU_COMPILER and m <= min(4 * n, 2 * WRITTEN_OUT_ALONE)
 
 
 def householder_stages(columns: int, in_lanes: bool) -> int:

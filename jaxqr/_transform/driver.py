@@ -18,11 +18,19 @@ from jax.export import is_symbolic_dim
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import pad, put, steps, take, window
-from jaxqr._target import thresholds
+from jaxqr._target import backend, policy, thresholds
 from jaxqr._target.thresholds import Tiling
-from jaxqr._transform.layouts import Arrays, Kernel, batch_shape, in_lanes, mapped
-
-Shapes = tuple[jax.ShapeDtypeStruct, ...]
+from jaxqr._transform.entrywise.interpreter import entry_by_entry
+from jaxqr._transform.layouts import (
+    Arrays,
+    Kernel,
+    Shapes,
+    batch_shape,
+    core_shapes,
+    in_lanes,
+    in_vectors,
+    mapped,
+)
 
 
 class Kernels(Protocol):
@@ -67,20 +75,28 @@ def _write(results: Arrays, parts: Arrays, members: Array) -> list[Array]:
     return [y.at[members].set(part) if members.ndim else put(y, part, members) for y, part in pairs]
 
 
-def _core_shapes(operands: Arrays, ndim: int, results: Shapes) -> list[tuple[int, ...]]:
+def _all_shapes(operands: Arrays, ndim: int, results: Shapes) -> list[tuple[int, ...]]:
     return [x.shape[ndim:] for x in operands] + [y.shape for y in results]
 
 
 def _at_once(
-    kernel: Kernel, operands: Arrays, ndim: int, results: Shapes, tiling: Tiling, cpu: bool
+    kernel: Kernel, operands: Arrays, ndim: int, results: Shapes, tiling: Tiling
 ) -> list[Array]:
     """All members together: in lanes if they are many and small, and share little."""
-    count, shapes = math.prod(batch_shape(operands, ndim)), _core_shapes(operands, ndim, results)
+    count, shapes = math.prod(batch_shape(operands, ndim)), _all_shapes(operands, ndim, results)
     if not is_symbolic_dim(count) and thresholds.suits_lanes(count, shapes, tiling):
         held = sum(x.size for x in operands) + count * sum(y.size for y in results)
         if count * sum(map(math.prod, shapes)) <= thresholds.MOST_COPIES * held:
-            return in_lanes(kernel, operands, ndim, cpu)
+            return in_lanes(kernel, operands, ndim)
     return mapped(kernel, operands, ndim)
+
+
+def _fast_at_once(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes) -> list[Array]:
+    """The fast kernel on all members together. An accelerator fuses it, if it is small enough."""
+    is_small = policy.may_fuse(_all_shapes(operands, ndim, results))
+    if is_small and (fused := entry_by_entry(kernels.fast, core_shapes(operands, ndim))):
+        return in_vectors(fused, operands, ndim)
+    return _at_once(kernels.fast, operands, ndim, results, kernels.tiling)
 
 
 def _over_tiles(kernel: Kernel, flat: Sequence[_Operand], count: Any, width: int) -> list[Array]:
@@ -89,7 +105,7 @@ def _over_tiles(kernel: Kernel, flat: Sequence[_Operand], count: Any, width: int
     @jax.jit  # so that one trace gives both the shapes and the body of the loop
     def run(members: Array, flat: Sequence[_Operand]) -> list[Array]:
         tile = [x.read(members, width) for x in flat]
-        return mapped(kernel, tile, 1) if width == 1 else in_lanes(kernel, tile, 1, cpu=True)
+        return mapped(kernel, tile, 1) if width == 1 else in_lanes(kernel, tile, 1)
 
     def members(i: Array) -> Array:
         last = jnp.asarray(count - 1, jnp.int32)
@@ -126,24 +142,27 @@ def _serve_in_rounds(run: Kernel, flat: Sequence[_Operand], done: Arrays, truste
     count = None if is_symbolic_dim(trusted.size) else trusted.size
     distinct, *core = max((x.values.shape for x in flat), key=lambda shape: math.prod(shape[1:]))
     width = thresholds.round_width(count, distinct, math.prod(core))
-    queue, length = jnp.argsort(trusted).astype(jnp.int32), (~trusted).sum(dtype=jnp.int32)
 
-    def serve(i: Array, done: Arrays) -> Arrays:
-        members = queue[jnp.minimum(i * width + steps(width), length - 1)]  # the last one repeats
-        return _write(done, run(*(x.read(members, width) for x in flat)), members)
+    def serve(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+        trusted, done = state
+        queue, length = jnp.argsort(trusted).astype(jnp.int32), (~trusted).sum(dtype=jnp.int32)
+        members = queue[jnp.minimum(steps(width), length - 1)]  # the last one repeats
+        found = run(*(x.read(members, width) for x in flat))
+        return trusted.at[members].set(True), _write(done, found, members)
 
-    return lax.fori_loop(jnp.int32(0), -(-length // width), serve, done)
+    with jax.named_scope("fallback"):
+        return lax.while_loop(lambda state: ~state[0].all(), serve, (trusted, done))[1]
 
 
-def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
+def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes) -> Arrays:
     """Run without moving any member. If one needs the general kernel, all of them wait for it."""
-    done = _at_once(kernels.fast, operands, ndim, results, kernels.tiling, cpu)
+    done = _fast_at_once(kernels, operands, ndim, results)
     if len(done) == len(results):
         return done
     trusted = done.pop()
 
     def again(*operands: Array) -> list[Array]:
-        found = _at_once(kernels.general, operands, ndim, results, kernels.tiling, cpu)
+        found = _at_once(kernels.general, operands, ndim, results, kernels.tiling)
         if ndim == 0:
             return found
         masks = [jnp.expand_dims(trusted, range(ndim, y.ndim)) for y in found]
@@ -152,21 +171,22 @@ def in_place(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu
     return repair(~trusted.all(), again, done, *operands)
 
 
-def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes, cpu: bool) -> Arrays:
+def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes) -> Arrays:
     """Run over tiles; an accelerator takes the batch as one. Then serve the rest."""
     batch = batch_shape(operands, ndim)
     count = math.prod(batch)
     if count == 0:
         return [jnp.zeros(batch + y.shape, y.dtype) for y in results]
-    at_once = functools.partial(_at_once, results=results, tiling=kernels.tiling, cpu=cpu)
+    at_once = functools.partial(_at_once, results=results, tiling=kernels.tiling)
     flat = [_Operand.of(x, batch) for x in operands]
-    if cpu:
+    if backend.is_cpu():
         known = sys.maxsize if is_symbolic_dim(count) else count
-        width = thresholds.tile_width(known, _core_shapes(operands, ndim, results), kernels.tiling)
+        width = thresholds.tile_width(known, _all_shapes(operands, ndim, results), kernels.tiling)
         done = _over_tiles(kernels.fast, flat, count, width)
     else:
-        done = [y.reshape(count, *y.shape[ndim:]) for y in at_once(kernels.fast, operands, ndim)]
+        done = _fast_at_once(kernels, operands, ndim, results)
+        done = [y.reshape(count, *y.shape[ndim:]) for y in done]
     if len(done) > len(results):
-        serve = _serve_in_turn if cpu else _serve_in_rounds
+        serve = _serve_in_turn if backend.is_cpu() else _serve_in_rounds
         done = list(serve(lambda *xs: at_once(kernels.general, xs, 1), flat, done[:-1], done[-1]))
     return [y.reshape(batch + y.shape[1:]) for y in done]

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr._lanes.indexing import pad
 from jaxqr._target.fusion import in_memory_order
 
 Arrays = Sequence[Array]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
 Kernel = Callable[..., Arrays]
 Result = TypeVar("Result")
 
@@ -28,14 +30,17 @@ def batch_shape(operands: Sequence[Any], ndim: int) -> tuple[Any, ...]:
     return broadcast_sizes([x.shape[:ndim] for x in operands])
 
 
-def in_lanes(kernel: Kernel, operands: Arrays, ndim: int, cpu: bool) -> list[Array]:
+def core_shapes(operands: Sequence[Any], ndim: int) -> Shapes:
+    return tuple(jax.ShapeDtypeStruct(x.shape[ndim:], x.dtype) for x in operands)
+
+
+def in_lanes(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
     """With the batch axes last, for many small matrices. Shared operands are copied."""
     batch = batch_shape(operands, ndim)
     front, back = range(ndim), range(-ndim, 0)
-    laid_out = in_memory_order if cpu else list
     operands = [jnp.broadcast_to(x, batch + x.shape[ndim:]) for x in operands]
-    results = kernel(*laid_out([jnp.moveaxis(x, front, back) for x in operands]))
-    return [jnp.moveaxis(y, back, front) for y in laid_out(list(results))]
+    results = kernel(*in_memory_order([jnp.moveaxis(x, front, back) for x in operands]))
+    return [jnp.moveaxis(y, back, front) for y in in_memory_order(list(results))]
 
 
 def over_batch(function: Callable[..., Result], operands: Sequence[Any], ndim: int) -> Result:
@@ -55,3 +60,11 @@ def mapped(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
         return list(over_batch(kernel, operands, ndim))
     results = kernel(*(x.reshape(x.shape[ndim:]) for x in operands))
     return [y.reshape((1,) * ndim + y.shape) for y in results]
+
+
+def in_vectors(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
+    """As `mapped`, but a lone member gets a blank neighbour: XLA fuses scalars badly."""
+    if any(size != 1 for size in batch_shape(operands, ndim)):
+        return mapped(kernel, operands, ndim)
+    results = jax.vmap(kernel)(*(pad(x.reshape(1, *x.shape[ndim:]), 0, 1) for x in operands))
+    return [y[0].reshape((1,) * ndim + y.shape[1:]) for y in results]

@@ -13,10 +13,9 @@ from jax.interpreters import ad
 from jaxqr._target.primitives import precision_of
 from jaxqr._target.thresholds import USUAL, Tiling
 from jaxqr._transform import rules
-from jaxqr._transform.driver import Shapes
-from jaxqr._transform.layouts import Arrays
+from jaxqr._transform.layouts import Arrays, Shapes, core_shapes
 from jaxqr._transform.placement import placed_alike
-from jaxqr._transform.primitive import Columns, core_shapes, kernel_primitive, numpy_semantics
+from jaxqr._transform.primitive import Columns, kernel_primitive, numpy_semantics
 from jaxqr._transform.rules import Rule
 
 Attempt = tuple[Sequence[Any], Array] | None

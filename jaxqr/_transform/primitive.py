@@ -15,15 +15,14 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.export import is_symbolic_dim
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqr._lanes.indexing import pad
-from jaxqr._target import blas, thresholds
+from jaxqr._target import backend, thresholds
 from jaxqr._target.primitives import lowering, precision_of
 from jaxqr._transform import driver, placement
-from jaxqr._transform.driver import Shapes
-from jaxqr._transform.layouts import batch_shape
+from jaxqr._transform.layouts import Shapes, batch_shape, core_shapes
 
 Columns = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -47,10 +46,6 @@ def numpy_semantics() -> Iterator[None]:
     """Kernels broadcast and promote as NumPy does, whatever the caller has forbidden."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
-
-
-def core_shapes(operands: Sequence[Any], ndim: int) -> Shapes:
-    return tuple(jax.ShapeDtypeStruct(x.shape[ndim:], x.dtype) for x in operands)
 
 
 def _abstract_eval(*operands: ShapedArray, program: Program, ndim: int) -> list[ShapedArray]:
@@ -119,7 +114,7 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> Any:
+def _lower(ctx: Any, *values: Any, program: Program, ndim: int) -> Any:
     results = program.results(core_shapes(ctx.avals_in, ndim))
     mesh, spec = placement.mesh_of(ctx.avals_in), placement.batch_spec(ctx.avals_in, ndim)
     explicit = mesh.explicit_axes if any(axes is not None for axes in spec) else ()
@@ -127,11 +122,12 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int, cpu: bool) -> An
     devices = placement.devices_left(ctx.module_context.axis_context)
     automatic = devices > placement.size_of(mesh, explicit)
     drive = driver.in_place if automatic or ndim == 0 else driver.in_tiles
-    may_deadlock = cpu and automatic and ndim > 0 and not thresholds.NEW_CPU_COMPILER
+    may_deadlock = backend.is_cpu() and automatic and ndim > 0 and not thresholds.NEW_CPU_COMPILER
+    target = backend.target.value._replace(may_deadlock=may_deadlock)
 
     def run(*operands: Array) -> Sequence[Array]:
-        with numpy_semantics(), blas.may_deadlock(may_deadlock):
-            return drive(program, operands, ndim, results, cpu)
+        with numpy_semantics(), backend.target(target):
+            return drive(program, operands, ndim, results)
 
     def run_on_shards(*operands: Array) -> Sequence[Array]:
         specs = tuple(
@@ -182,6 +178,5 @@ def kernel_primitive(
     primitive.def_abstract_eval(_abstract_eval)
     ad.primitive_jvps[primitive], ad.primitive_transposes[primitive] = pushed, pulled
     batching.fancy_primitive_batchers[primitive] = functools.partial(_batch, primitive)
-    mlir.register_lowering(primitive, functools.partial(_lower, cpu=False))
-    mlir.register_lowering(primitive, functools.partial(_lower, cpu=True), platform="cpu")
+    backend.register(primitive, _lower)
     return primitive

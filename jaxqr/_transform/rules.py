@@ -16,9 +16,8 @@ from jax import Array
 from jax.interpreters import ad
 
 from jaxqr._target.thresholds import Tiling
-from jaxqr._transform.driver import Shapes
-from jaxqr._transform.layouts import Arrays
-from jaxqr._transform.primitive import Program, core_shapes, kernel_primitive
+from jaxqr._transform.layouts import Arrays, Shapes, core_shapes
+from jaxqr._transform.primitive import Program, kernel_primitive
 
 Formula = Callable[[Any, Any, Any], Any]
 

@@ -17,6 +17,11 @@ def grid(*axes, quick=(), cycle=False):
     if cycle:
         turns = zip(itertools.product(*axes[:-1]), itertools.cycle(axes[-1]))
         cases = [(*case, last) for case, last in turns]
+    return listed(cases, quick)
+
+
+def listed(cases, quick=()):
+    """These cases as pytest parameters, marked wide; and before them the ``quick`` ones."""
     return [
         pytest.param(*case, marks=() if case in quick else pytest.mark.wide, id=_label(case))
         for case in dict.fromkeys([*quick, *cases])

@@ -97,8 +97,11 @@ def test_operands_that_only_some_members_share(rng, backend, size, outer, inner)
     assert_close(jax.vmap(jax.vmap(add, (None, 0)), (0, None))(x, y)[0], x[:, None] + y)
 
 
-@pytest.mark.parametrize(("count", "side", "lanes"), [(4, 300, ()), (4, 3, ()), (500, 3, (500,))])
+@pytest.mark.parametrize(
+    ("count", "side", "lanes"), [(4, 300, ()), (4, 9, ()), (500, 9, (500,)), (500, 3, (1,))]
+)
 def test_an_accelerator_takes_only_many_small_matrices_in_lanes(count, side, lanes):
+    """The smallest are traced with one lane, and then taken apart into entries."""
     seen = []
     record = Operation(lambda x: (seen.append(x.shape[2:]) or x,), lambda x: (x,))
     jax.export.export(jax.jit(jax.vmap(record)), platforms=["cuda"])(np.ones((count, side, side)))

@@ -27,6 +27,7 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.units import Units
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.rowwise import CANCELLED, rowwise_qr, sharded_norms
+from jaxqr._target.floats import limit
 
 
 def _units(given: Problem) -> Units:
@@ -51,8 +52,8 @@ def _solve(p: Problem) -> tuple[Array, Array, Array, Array, Array]:
         x, z, qh, _, rank = _solve(Problem(beside(slack, p.a), p.b, w))
         return x[m:], z[m:], qh, jnp.sqrt(p.ridge) * x[:m], rank
 
-    limit = 2.0 ** (jnp.finfo(p.a.dtype).maxexp // 2)
-    ridge = None if p.ridge is None else jnp.minimum(p.ridge / lightest, limit)
+    most = limit(p.a.dtype, lambda f: f.root_of_overflow)
+    ridge = None if p.ridge is None else jnp.minimum(p.ridge / lightest, most)
     level = p._replace(b=p.b[:, :0], weights=None, ridge=ridge)
     a, b = compact(level)
     combinations, (_, order, rank, _), test = pivoted.eliminate(level, a, b, None)

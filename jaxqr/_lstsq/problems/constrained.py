@@ -32,6 +32,7 @@ from jaxqr._lstsq.problems.elimination import Eliminated, eliminate
 from jaxqr._lstsq.solve import lstsq
 from jaxqr._qr.rank import noise_level
 from jaxqr._qr.rowwise import CANCELLED
+from jaxqr._target.floats import limit
 from jaxqr._transform.placement import placed_alike
 
 # Constraints that depend on each other may disagree by this many times the noise in their rank.
@@ -40,11 +41,10 @@ _DISAGREEMENT = 16
 
 def _in_range(p: Problem) -> Problem:
     """The same problem, with room for the sizes of A and of its inverse to change by 1/eps²."""
-    info = jnp.finfo(p.a.dtype)
     size = largest(column_sizes(lax.stop_gradient(p).without_unused_rows().a))
     e = exponent(size if p.ridge is None else jnp.fmax(size, jnp.sqrt(lax.stop_gradient(p.ridge))))
-    limit = info.maxexp - 2 * info.nmant
-    shift = jnp.clip(e, -limit, limit) - e
+    most = limit(p.a.dtype, lambda f: f.maxexp - 2 * f.nmant)
+    shift = jnp.clip(e, -most, most) - e
     ridge = None if p.ridge is None else scaled(p.ridge, 2 * shift)
     return p._replace(a=scaled(p.a, shift), b=scaled(p.b, shift), ridge=ridge)
 

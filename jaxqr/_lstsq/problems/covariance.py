@@ -23,6 +23,7 @@ from jaxqr._lstsq.methods.stiffness import is_uneven
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solve import may_be_stiff
 from jaxqr._lstsq.units import Units
+from jaxqr._target.fusion import unfolded
 from jaxqr._target.thresholds import FEW_PASSES, tries_gram_matrix
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
@@ -148,6 +149,5 @@ def covariance(
         )
     rule = _rule(method, _can_cut(rcond, method))
     operation = Operation(_general, _placeholders, rule, _first, tiling=FEW_PASSES)
-    # XLA would take seconds to fold the sums over a long constant.
-    p = Problem.of(a, lax.optimization_barrier(zeros(len(a), 1, a)), weights, ridge)
+    p = Problem.of(a, unfolded(zeros(len(a), 1, a)), weights, ridge)
     return operation(p, lax.stop_gradient(rcond), wanted=(0,), method=method)[0]

@@ -20,6 +20,7 @@ from jaxqr._lstsq.methods import choice, stiff
 from jaxqr._lstsq.methods.full_rank import Candidate, is_certain
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.problems import square
+from jaxqr._target.floats import limit
 from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 
@@ -32,7 +33,7 @@ def _with_even_rows(a: Array, b: Array) -> tuple[Problem, Array]:
     sizes = column_sizes(transpose(a))
     top, sides = exponent(largest(sizes)), exponent(column_sizes(b))
     rows = jnp.where(sizes > 0, exponent(sizes) - top, 0)
-    rows = jnp.maximum(rows, jnp.finfo(a.dtype).minexp // 2)
+    rows = jnp.maximum(rows, limit(a.dtype, lambda f: f.minexp // 2))
     a, b = ldexp(a, -(rows + top)[:, None]), ldexp(b, -rows[:, None] - sides)
     return Problem(a, b, power_of_two(2 * rows, a.dtype)), sides - top
 

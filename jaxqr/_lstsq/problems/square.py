@@ -20,6 +20,7 @@ from jaxqr._lstsq.methods.full_rank import Candidate
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import householder
 from jaxqr._qr.rank import independence
+from jaxqr._target.floats import limit
 from jaxqr._target.thresholds import FEW_PASSES
 from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
@@ -134,8 +135,7 @@ def general(a: Array, b: Array) -> tuple[Array, Array]:
         # The rounding error of a large row must not leak into the small entries of x.
         return x, jnp.where(magnitude(residual) > eps(a) * terms, residual, 0)
 
-    info = jnp.finfo(a.dtype)
-    across_the_range = 2 * info.maxexp // info.nmant
+    across_the_range = limit(a.dtype, lambda f: 2 * f.maxexp // f.nmant)
     start = jnp.zeros_like(b), jnp.where(valid, b, 0)
     x, _ = repeat(correct, start, lambda state: column_sizes(state[1]) > 0, across_the_range)
     return nan_unless(valid, ldexp(x, sides - columns[:, None])), ~regular

@@ -10,6 +10,7 @@ from jaxqr._lanes.indexing import index, transpose
 from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.scaling import is_finite, ldexp, norm, power_of_two
 from jaxqr._lanes.sums import least, some
+from jaxqr._target.floats import limit
 from jaxqr._target.fusion import stored
 
 # Any scaling is valid, so stopping early can cost accuracy but never correctness.
@@ -55,8 +56,8 @@ def _exponents(a: Array, tolerated: float) -> Array:
 
 def scales(a: Array) -> tuple[Array]:
     """The diagonal of D, for A as it stands. Both D and D⁻¹ A D are finite."""
-    e, limit = _exponents(a, 2), -jnp.finfo(a.dtype).minexp
-    e = jnp.clip(e - (least(e) - least(-e)) // 2, -limit, limit)
+    e, most = _exponents(a, 2), limit(a.dtype, lambda f: -f.minexp)
+    e = jnp.clip(e - (least(e) - least(-e)) // 2, -most, most)
     e = jnp.where(is_finite(ldexp(a, e - e[:, None])), e, 0)
     return (nan_unless(is_finite(a), power_of_two(e, a.dtype)),)
 

@@ -34,6 +34,7 @@ from jaxqr._spectral.schur.balance import balance
 from jaxqr._spectral.schur.eigenvectors import triangular_eigenvectors
 from jaxqr._spectral.schur.forms import hessenberg_to_schur
 from jaxqr._spectral.schur.hessenberg import reduce_to_hessenberg
+from jaxqr._target.floats import limit
 from jaxqr._target.thresholds import SMALL_STEPS
 from jaxqr._transform.layouts import Arrays
 from jaxqr._transform.operation import Operation
@@ -43,7 +44,9 @@ from jaxqr._transform.rules import Rule
 def _unbalanced(v: Array, e: Array) -> Array:
     """The columns of 2ᵉ V, each scaled to have its largest entry near 1."""
     e = e[:, None]
-    reach = jnp.where(v == 0, e.min(0) + jnp.finfo(v.dtype).minexp, exponent(magnitude(v)) + e)
+    reach = jnp.where(
+        v == 0, e.min(0) + limit(v.dtype, lambda f: f.minexp), exponent(magnitude(v)) + e
+    )
     return ldexp(v, e - reach.max(0))
 
 

@@ -19,6 +19,8 @@ from jax import Array, lax
 from jaxqr._lanes.indexing import steps
 from jaxqr._lanes.products import dot
 from jaxqr._lanes.scaling import squared_lengths
+from jaxqr._lanes.sums import total
+from jaxqr._target.floats import is_pair, leading_type
 from jaxqr._target.fusion import stored
 
 # Bisection finds the exponent of an offset and this many more bits. Since |f″| ≤ 2 f′ / |offset|,
@@ -33,7 +35,7 @@ Pairwise = Callable[..., Any]
 class Range(NamedTuple):
     """The ``norm`` to which P and z zᵀ are scaled, and the ``step`` that keeps equal poles apart.
 
-    They are chosen so that step² / norm, the least offset of a root, is a normal number.
+    They are chosen so that step² / norm, the least offset of a root, has all its digits.
     """
 
     norm: Array
@@ -41,13 +43,9 @@ class Range(NamedTuple):
 
     @classmethod
     def of(cls, x: Array) -> "Range":
-        def within(maxexp: int) -> Range:
-            return cls(*(jnp.asarray(2.0 ** (maxexp // 16 * k), x.dtype) for k in (12, -1)))
-
-        own = within(jnp.finfo(x.dtype).maxexp)
-        if x.dtype == jnp.float32:
-            return own
-        return lax.platform_dependent(tpu=lambda: within(128), default=lambda: own)
+        unit = jnp.finfo(x.dtype).maxexp // 16
+        exponents = (108, 16) if is_pair(x.dtype) else (12 * unit, -unit)
+        return cls(*(jnp.asarray(2.0**e, x.dtype) for e in exponents))
 
 
 @jax.tree_util.register_dataclass
@@ -106,13 +104,15 @@ class Roots(NamedTuple):
 
 
 def _secular(roots: Roots, weights: Array) -> Array:
+    if is_pair(weights.dtype):  # the reciprocal of a wide gap would be short of digits
+        return 1 + total(weights[:, None] / roots.gaps(), core=2)
     return 1 + dot(weights, 1 / roots.gaps())
 
 
 def find_roots(poles: Points, weights: Array, limits: Range, pairwise: Pairwise) -> Roots:
     """The roots of f. The poles must ascend in each problem, and ``weights`` are the zᵢ²."""
     following = jax.tree.map(lambda x: jnp.roll(x, -1), poles)
-    beyond, bisections = 256 * limits.norm, jnp.finfo(weights.dtype).nexp + _BITS
+    beyond, bisections = 256 * limits.norm, jnp.finfo(leading_type(weights.dtype)).nexp + _BITS
     half = following.minus(poles) / 2
     half = jnp.where((half > 0) & (half < beyond), half, beyond)  # no pole follows the last
 

@@ -1,0 +1,99 @@
+"""Run on the CPU the very program that a GPU or a TPU would be given."""
+
+import dataclasses
+import re
+
+import jax
+import numpy as np
+from jaxlib.mlir.dialects import stablehlo
+
+# What a model of a TPU does to a float64: round it to 48 bits and the range of float32, and to a
+# multiple of 2⁻¹²⁶, below which the second float32 of its pair is flushed to zero.
+_ROUND = """
+func.func private @NAME(%x: TYPE) -> TYPE {
+  %up = stablehlo.constant dense<8.5070591730234616e+37> : TYPE
+  %down = stablehlo.constant dense<1.1754943508222875e-38> : TYPE
+  %one = stablehlo.constant dense<1.0> : TYPE
+  %size = stablehlo.abs %x : TYPE
+  %small = stablehlo.compare LT, %size, %one : (TYPE, TYPE) -> MASK
+  %units = stablehlo.multiply %x, %up : TYPE
+  %whole = stablehlo.round_nearest_even %units : TYPE
+  %coarse = stablehlo.multiply %whole, %down : TYPE
+  %either = stablehlo.select %small, %coarse, %x : MASK, TYPE
+  %y = stablehlo.reduce_precision %either, format = e8m47 : TYPE
+  return %y : TYPE
+}
+"""
+_ROUND_COMPLEX = """
+func.func private @NAME(%z: TYPE) -> TYPE {
+  %x = stablehlo.real %z : (TYPE) -> PART
+  %y = stablehlo.imag %z : (TYPE) -> PART
+  %u = func.call @REAL(%x) : (PART) -> PART
+  %v = func.call @REAL(%y) : (PART) -> PART
+  %w = stablehlo.complex %u, %v : TYPE
+  return %w : TYPE
+}
+"""
+_ARITHMETIC = "add|subtract|multiply|divide|r?sqrt|abs|exponential|log|power|reduce"
+_ARITHMETIC += "|dot_general|triangular_solve"
+_DOUBLES = r"tensor<[\dx]*(?:f64|complex<f64>)>"
+_RESULT = re.compile(
+    rf'^ *%(\w+) = ("?stablehlo\.(?:{_ARITHMETIC})\b.*({_DOUBLES})) loc\(.*$',
+    re.MULTILINE,
+)
+
+
+def _in_model(text):
+    """The module, with the result of each operation on float64 rounded. A product counts as one."""
+    functions = {}
+
+    def rounding(tensor):
+        name = "round_" + re.sub(r"\W", "", tensor)
+        part = tensor.replace("complex<f64>", "f64")
+        body = _ROUND if part == tensor else _ROUND_COMPLEX.replace("REAL", rounding(part))
+        body = body.replace("PART", part).replace("MASK", part.replace("f64", "i1"))
+        functions[name] = body.replace("NAME", name).replace("TYPE", tensor)
+        return name
+
+    def rounded(match):
+        value, operation, tensor = match.groups()
+        call = f"func.call @{rounding(tensor)}(%exact_{value}) : ({tensor}) -> {tensor}"
+        return f"%exact_{value} = {operation}\n%{value} = {call}"
+
+    head, end, tail = _RESULT.sub(rounded, text).rpartition("\n} loc")
+    return head + "".join(functions.values()) + end + tail
+
+
+def as_on_tpu(x):
+    """A NumPy array as the model would store it."""
+    if x.dtype == np.complex128:
+        return as_on_tpu(x.real) + 1j * as_on_tpu(x.imag)
+    if x.dtype != np.float64:
+        return x
+    unit = 2.0 ** np.maximum(np.frexp(x)[1] - 48, -126)
+    return np.round(x / unit) * unit
+
+
+def exported(function, platform, *args):
+    anywhere = [jax.export.DisabledSafetyCheck.platform()]
+    return jax.export.export(jax.jit(function), platforms=[platform], disabled_checks=anywhere)(
+        *args
+    )
+
+
+def on(platform, function):
+    """``function`` as it is lowered for "cuda" or "tpu", in the arithmetic of this CPU."""
+    return lambda *args: exported(function, platform, *args).call(*args)
+
+
+def in_tpu_model(function, platform="tpu"):
+    """``function`` as it is lowered for a TPU, in a model of its float64."""
+
+    def run(*args):
+        args = [as_on_tpu(np.asarray(x)) for x in args]
+        program = exported(function, platform, *args)
+        text, version = _in_model(program.mlir_module()), stablehlo.get_current_version()
+        serialized = stablehlo.serialize_portable_artifact_str(text, version)
+        return dataclasses.replace(program, mlir_module_serialized=serialized).call(*args)
+
+    return run
