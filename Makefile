@@ -1,9 +1,13 @@
 PYTHON ?= python3
+NEWER_PYTHON ?= $(shell .ci/newer-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+WORKERS ?= auto
+PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all test-wide lint wheel benchmark
+COMPILERS := .venv-accelerators
+
+.PHONY: demo test test-all test-wide lint wheel benchmark accelerators
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/fit_co2.py
@@ -27,10 +31,24 @@ wheel:
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks table
 
+accelerators: $(COMPILERS)/.ready
+	benchmarks/accelerators/isolated $(COMPILERS) -m benchmarks.accelerators $(ARGS)
+
+# libtpu must never be beside the JAX of the tests, which would load it and look for a cloud machine.
+# The compilers are pinned, since the budgets are counts of what they make.
+$(COMPILERS)/.ready:
+	@test -n "$(NEWER_PYTHON)" || { echo "The compilers need Python 3.12 or later." >&2; exit 1; }
+	$(NEWER_PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/pip install --quiet --no-compile jax==0.12.1 "libtpu==0.0.53.*" lineax \
+	  nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	$(COMPILERS)/bin/pip install --quiet --no-compile --no-deps \
+	  jax-cuda12-pjrt==0.12.1 jax-cuda12-plugin==0.12.1
+	@touch $@
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp file for each extra in pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@

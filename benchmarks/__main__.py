@@ -61,6 +61,6 @@ command = commands.add_parser("accuracy", help=accuracy.__doc__)
 command.set_defaults(run=lambda args: accuracy.main())
 
 args = parser.parse_args()
-machine = f"{jax.default_backend()}, {platform.machine()}, {os.cpu_count()} cores"
+machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"
 print(f"JAX {jax.__version__}, {machine}\n")
 args.run(args)

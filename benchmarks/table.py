@@ -12,7 +12,7 @@ from benchmarks.timing import ROUNDS, Measurement, race
 
 
 class Row(NamedTuple):
-    """``target`` is the speed-up to reach in float32 on JAX 0.12, and half of it elsewhere."""
+    """``target`` is the speed-up to reach on a CPU in float32 on JAX 0.12, or else half of it."""
 
     job: str
     shape: tuple[int, ...]
@@ -78,16 +78,20 @@ def measure(
     inputs, wider = job.inputs(np.random.default_rng(0), shape), np.result_type(dtype, "complex64")
     args = [jnp.asarray(x, wider if np.iscomplexobj(x) else dtype) for x in inputs]
     batched = jax.vmap if len(shape) == 3 else lambda function: function
-    found = race({name: batched(f) for name, f in job.contenders.items()}, args, rounds)
-    ours, peer, *_ = (np.asarray(batched(job.comparable)(m.result)) for m in found.values())
+    with jax.default_matmul_precision("highest"):  # else an accelerator's peers keep few digits
+        found = race({name: batched(f) for name, f in job.contenders.items()}, args, rounds)
+    ours, *peers = (np.asarray(batched(job.comparable)(m.result)) for m in found.values())
     # The median, since a large random batch holds a few nearly singular members.
-    if not np.median(abs(ours - peer)) <= 1e-2 * np.mean(abs(peer)) or np.isnan(ours).any():
+    agrees = all(np.median(abs(ours - peer)) <= 1e-2 * np.mean(abs(peer)) for peer in peers[:1])
+    if not agrees or np.isnan(ours).any():
         raise AssertionError(f"jaxqr and its peer disagree on shape {shape}")
     return found, sum(x.nbytes for x in args)
 
 
 def speedup(found: dict[str, Measurement]) -> float:
-    return min(m.seconds for name, m in found.items() if name != OURS) / found[OURS].seconds
+    """NaN if no peer runs on this device."""
+    peers = [m.seconds for name, m in found.items() if name != OURS]
+    return min(peers, default=np.nan) / found[OURS].seconds
 
 
 def main(pattern: str, dtypes: list[str]) -> None:
@@ -102,10 +106,11 @@ def main(pattern: str, dtypes: list[str]) -> None:
                 found, size = measure(JOBS[row.job], row.shape, dtype)
             ours, ratio, target = found[OURS], speedup(found), row.target / (1 if full else 2)
             peers = ", ".join(f"{k} {m.seconds * 1e3:.3g}" for k, m in found.items() if k != OURS)
-            theirs = min(m.first_call for k, m in found.items() if k != OURS)
+            theirs = min((m.first_call for k, m in found.items() if k != OURS), default=np.nan)
+            goal = f"{target:g}{'' if ratio >= target else ' missed'}"
             print(
                 f"| {row.label} | {dtype} | {ours.seconds * 1e3:.3g} | {peers} | {ratio:.2f} "
-                f"| {target:g}{'' if ratio >= target else ' missed'} "
+                f"| {goal if jax.default_backend() == 'cpu' else ''} "
                 f"| {ours.first_call:.1f} | {theirs:.2f} | {ours.temporary_bytes / size:.1f} |",
                 flush=True,
             )

@@ -1,6 +1,7 @@
 """Timing on a noisy machine: contenders take turns, and medians are compared."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -51,12 +52,21 @@ def compile_afresh(function: Callable[..., Any], args: Sequence[Any]) -> tuple[A
 def race(
     contenders: dict[str, Callable[..., Any]], args: Sequence[Any], rounds: int = ROUNDS
 ) -> dict[str, Measurement]:
-    """Compile each contender from a cold cache, then time them in turn."""
+    """Compile each contender from a cold cache, then time them in turn.
+
+    The first has to run. Any other is left out if this device lacks it, or the memory for it.
+    """
     programs, found = {}, {}
     for name, function in contenders.items():
-        program, first_call = compile_afresh(function, args)
+        try:
+            program, first_call = compile_afresh(function, args)
+            result = jax.block_until_ready(program(*args))
+        except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
+            if not found:
+                raise
+            print(f"{name} cannot run here: {str(error)[:80]}", file=sys.stderr)
+            continue
         programs[name] = program
-        result = jax.block_until_ready(program(*args))
         found[name] = (first_call, program.memory_analysis().temp_size_in_bytes, result)
     seconds = medians(list(programs.values()), args, rounds)
     return {name: Measurement(s, *found[name]) for name, s in zip(found, seconds, strict=True)}

@@ -1,0 +1,1 @@
+"""What programs cost on a GPU and a TPU, read from their makers' compilers. Nothing is run."""
