@@ -3,7 +3,10 @@
 With E the tangent of A, and E₁ and R₁ the first min(m, n) columns of E and R:
 
     B = E₁ R₁⁻¹      C = Qᴴ B      Ω = the skew-Hermitian matrix with C − Ω upper triangular
-    dR = Qᴴ E − Ω R                dQ = B − Q (C − Ω)
+    dR = Qᴴ E − Ω R                dQ = Q Ω + (B − Q C)
+
+The last term is the part of B outside the span of Q. A square Q has none, and there it is not
+computed, since a small last pivot would magnify its rounding errors.
 
 A column that depends on earlier ones is left out of B. R has no derivative there, but as Ω stays
 skew-Hermitian, the derivative of RᴴR is still exact. dR is then full in that column.
@@ -102,6 +105,10 @@ def skew_from_lower(c: Array) -> Array:
     return lower - adjoint(lower) + _imaginary_diagonal(c)
 
 
+def _is_square(q: Array, shards: Shards) -> bool:
+    return shards == WHOLE and len(q) == q.shape[1]
+
+
 def qr_jvp(a: Array, q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> tuple[Array, Array]:
     (triangle, e), k = Triangle.checked(a, q, r, shards).scaled(), len(r)
     inverse = triangle.inverse()
@@ -110,6 +117,8 @@ def qr_jvp(a: Array, q: Array, r: Array, da: Array, shards: Shards = WHOLE) -> t
     c = matmul(projected[:, :k], inverse)
     omega = skew_from_lower(c)
     dr = scaled(triangle.restrict(projected - matmul(omega, triangle.r)), e)
+    if _is_square(q, shards):
+        return matmul(q, omega), dr
     return matmul(da[:, :k], inverse) - matmul(q, c - omega), dr
 
 
@@ -121,19 +130,19 @@ def _skew_adjoint(omega_bar: Array) -> Array:
 def qr_vjp(
     a: Array, q: Array, r: Array, q_bar: Array | None, r_bar: Array, shards: Shards = WHOLE
 ) -> Array:
-    """Ā = Q R̄ + (Q̄ + Q C̄) R₁⁻ᴴ, the adjoint of `qr_jvp`.
+    """Ā = Q (R̄ + C̄ R₁⁻ᴴ) + (Q̄ − Q Qᴴ Q̄) R₁⁻ᴴ, the adjoint of `qr_jvp`.
 
-    A Q̄ of None means that only R was used. Then Ā = Q (R̄ + C̄ R₁⁻ᴴ), which reads Q just once.
+    The second term is absent if Q is square, or if Q̄ is None, which means that only R was used.
     """
     if q.ndim == 2 and q.size > thresholds.CHEAP_TO_COPY:  # else XLA keeps each in several layouts
         q, r = in_memory_order([q, r])
     triangle, (k, n) = Triangle.checked(a, q, r, shards), r.shape[:2]
     r_bar = triangle.restrict(shards.sum(r_bar))
-    if q_bar is None:
-        turned = triangle.over_adjoint(_skew_adjoint(-outer(r_bar, r)))
-        return matmul(q, stored(r_bar + pad(turned, 0, n - k, 1)))
-    overlap = shards.sum(inner(q, after(r_bar, q_bar)))
-    b_bar = q_bar + matmul(q, _skew_adjoint(overlap - outer(r_bar, r)) - overlap)
+    overlap = 0 if q_bar is None else shards.sum(inner(q, after(r_bar, q_bar)))
+    c_bar = _skew_adjoint(overlap - outer(r_bar, r))
+    if q_bar is None or _is_square(q, shards):
+        return matmul(q, stored(r_bar + pad(triangle.over_adjoint(c_bar), 0, n - k, 1)))
+    b_bar = q_bar + matmul(q, c_bar - overlap)
     through_b = pad(triangle.over_adjoint(b_bar), 0, n - k, 1)
     return matmul(q, after(through_b, r_bar)) + through_b
 

@@ -1,6 +1,7 @@
 """Gram-Schmidt, Givens, banded and LQ."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -58,6 +59,23 @@ def test_every_method_gives_the_same_factors_and_derivatives(rng, method, mode, 
         for m in (method, "householder")
     )
     assert_close(ours, reference)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), pytest.param((3, 5), marks=pytest.mark.wide)])
+@pytest.mark.usefixtures("unoptimised")
+def test_a_small_last_pivot_does_not_spoil_the_derivative_of_a_square_q(rng, shape):
+    """The last column of a real Q follows from the others. The judge is JAX's rule in float64."""
+
+    def slopes(qr, a, e):
+        def loss(a):
+            return jnp.sin(3 * qr(a).Q ** 2).sum()
+
+        return jax.jvp(loss, (a,), (e,))[1], jax.grad(loss)(a)
+
+    a, e = dense(rng, shape, "float32"), dense(rng, shape, "float32")
+    a[:, 2] *= 1e-6
+    expected = jax.jit(slopes, static_argnums=0)(jnp.linalg.qr, a.astype("d"), e.astype("d"))
+    assert_close(jax.jit(slopes, static_argnums=0)(jaxqr.qr, a, e), expected, 1e-5)
 
 
 @pytest.mark.parametrize(
