@@ -1,4 +1,4 @@
-"""Where the CPU keeps values, and in what order. For other backends all of this does nothing.
+"""Where the CPU keeps values, and in what order. For other backends these hints do nothing.
 
 Nothing here changes a result: it steers XLA.
 """
@@ -13,11 +13,15 @@ from jaxqr._target import backend, policy, thresholds
 from jaxqr._target.primitives import lowering
 
 
+def never(x: Array) -> Array:
+    """False for each real number in ``x``, by a test that XLA cannot work out in advance."""
+    return lax.lt(x, x) if jnp.issubdtype(x.dtype, jnp.floating) else lax.eq(x, x + 1)
+
+
 def _over_one(x: Array) -> Array:
     """``x`` divided by a 1 that XLA does not recognise, and LLVM does."""
     one = lax.full_like(x, 1)
-    never = lax.lt(x, x) if jnp.issubdtype(x.dtype, jnp.floating) else lax.eq(x, lax.add(x, one))
-    return lax.div(x, lax.select(never, lax.neg(one), one))
+    return lax.div(x, lax.select(never(x), lax.neg(one), one))
 
 
 def _barrier(x: Array) -> Array:
@@ -68,9 +72,7 @@ def after(earlier: Array, x: Array) -> Array:
     """
     if x.ndim > 2 or policy.is_cheap_to_copy(x.size):
         return x
-    first = lax.stop_gradient(earlier).ravel()[0].real
-    never = first < first if jnp.issubdtype(first.dtype, jnp.floating) else first == first + 1
-    return jnp.where(never, 0, x)
+    return jnp.where(never(lax.stop_gradient(earlier).ravel()[0].real), 0, x)
 
 
 @jax.custom_jvp
@@ -82,11 +84,10 @@ def in_memory_order(arrays: list[Array]) -> list[Array]:
     """
     if not backend.is_cpu():
         return arrays
-    never = lax.optimization_barrier(jnp.bool(False))
     return lax.while_loop(
         lambda state: state[0],
         lambda state: jax.tree.map(lax.optimization_barrier, state),
-        (never, arrays),
+        (lax.optimization_barrier(jnp.bool(False)), arrays),
     )[1]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._target import policy
+from jaxqr._target.fusion import never
 
 Entry = Any
 Entries = np.ndarray
@@ -101,10 +102,8 @@ def _made_distinct(state: list[Any], own: Iterable[int]) -> list[Any]:
     floats = [state[i].real for i in own if state[i].dtype.kind in "fc"]
     if not floats:
         return state
-    never = lax.lt(floats[0], floats[0])
-    return [
-        x if i in own else lax.select(never, x.dtype.type(i + 2), x) for i, x in enumerate(state)
-    ]
+    no = never(floats[0])
+    return [x if i in own else lax.select(no, x.dtype.type(i + 2), x) for i, x in enumerate(state)]
 
 
 def loop(
