@@ -2,13 +2,14 @@
 
 import functools
 import os
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax.experimental import topologies
+
+from benchmarks.timing import compile_afresh
 
 # NVIDIA's figures for the H100 SXM, under the names that XLA gives them.
 _H100 = {
@@ -59,9 +60,7 @@ def compiled_text(
     function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], dtype: str, sharding: Any
 ) -> tuple[str, float]:
     """The optimised program, and the CPU seconds that tracing and compiling it took."""
-    jax.clear_caches()
-    start = time.process_time()
     with jax.enable_x64(dtype == "float64"):
         operands = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape in shapes]
-        program = jax.jit(function).lower(*operands).compile()
-    return program.as_text(), time.process_time() - start
+        program, seconds = compile_afresh(function, operands)
+    return program.as_text(), seconds

@@ -36,7 +36,8 @@ def reflector(x: Array, j: Index, length: Array | None = None) -> Reflector:
     factor = None
     if underflows_gradually(x.dtype):  # a tiny β would have too few digits to keep H unitary
         factor = to_unit(x)
-        x, alpha, length = x * factor, alpha * factor, jnp.sqrt(total(squared(x * factor)))
+        x, alpha = x * factor, alpha * factor
+        length = jnp.sqrt(total(squared(x)))
     elif length is None:
         length = norm(x)
     beta = jnp.where(alpha.real < 0, length, -length)

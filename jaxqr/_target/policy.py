@@ -40,6 +40,10 @@ def passes_over_rows(entries: int) -> int:
     return math.ceil(entries / thresholds.ACCELERATOR_SUMMED_ENTRIES)
 
 
+def _is_panel(reflectors: int) -> bool:
+    return reflectors <= 2 * thresholds.PANEL
+
+
 def terms_per_product(terms: int, reflectors: int) -> int:
     """The length of the parts into which to cut a product with so many long reflectors.
 
@@ -47,7 +51,7 @@ def terms_per_product(terms: int, reflectors: int) -> int:
     JAX 0.12 they may add 2048 that way, and lose 250 eps; later they were not seen to pass 512.
     The errors of many reflectors pile up, so a block wider than a panel gets shorter parts.
     """
-    is_panel = reflectors <= 2 * thresholds.PANEL
+    is_panel = _is_panel(reflectors)
     if is_panel and _is_new_cpu():
         return terms
     parts = math.ceil(terms / (thresholds.SUMMED_ROWS if is_panel else thresholds.SUMMED_ROWS // 4))
@@ -56,7 +60,7 @@ def terms_per_product(terms: int, reflectors: int) -> int:
 
 def sums_parts_at_once(reflectors: int) -> bool:
     """Whether the parts of `terms_per_product` are one batch of products, and not a loop."""
-    return reflectors <= 2 * thresholds.PANEL and not is_cpu()
+    return _is_panel(reflectors) and not is_cpu()
 
 
 def kept_parts() -> int:
