@@ -24,6 +24,7 @@ class Doubled(NamedTuple):
 
 
 def _knuth(a: Array, b: Array) -> Doubled:
+    """`two_sum` in arithmetic that rounds correctly (Knuth)."""
     total = a + b
     b_part = total - a
     return Doubled(total, (a - (total - b_part)) + (b - b_part))
@@ -39,7 +40,8 @@ def _singles(x: Array) -> tuple[Array, Array, Array]:
 def two_sum(a: Array, b: Array) -> Doubled:
     """a + b and its rounding error.
 
-    Knuth's formula needs correct rounding. Pairs lack that, so it is applied to their parts.
+    A TPU's float64 is a pair of float32 and is not correctly rounded, so there Knuth's formula is
+    applied to the two parts.
     """
     if not is_pair(a.dtype):
         return _knuth(a, b)

@@ -73,6 +73,7 @@ def _multiply(hs: Reflector, columns: Array, stages: int, ts: Array | None) -> A
             corner = multiply_columns(part, corner)
         else:
             corner = multiply_panels(part.v, ts[first // width : -(-last // width)], corner)
+        # `.at[].set` would be a scatter, which an accelerator cannot run entry by entry.
         columns = lax.dynamic_update_slice(
             columns, corner, (first, first, *[0] * (corner.ndim - 2))
         )

@@ -37,6 +37,7 @@ def _grouped(x: Array, width: int) -> Array:
 
 
 def _is_split(x: Array) -> bool:
+    """Whether products take the real and imaginary parts of X side by side, as real numbers."""
     return jnp.iscomplexobj(x) and policy.prefers_real_products()
 
 

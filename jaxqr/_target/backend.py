@@ -18,7 +18,13 @@ Result = TypeVar("Result")
 
 
 class Backend(NamedTuple):
-    """A platform, and whether `jax.vmap` will make batched solves that can block each other."""
+    """Where a kernel will run.
+
+    Attributes:
+        name: "cpu", "gpu" or "tpu".
+        may_deadlock: Whether `jax.vmap` will batch its calls to BLAS, so that they could block
+            each other.
+    """
 
     name: str
     may_deadlock: bool = False

@@ -150,7 +150,7 @@ def _serve_in_rounds(run: Kernel, flat: Sequence[_Operand], done: Arrays, truste
         found = run(*(x.read(members, width) for x in flat))
         return trusted.at[members].set(True), _write(done, found, members)
 
-    with jax.named_scope("fallback"):
+    with jax.named_scope("fallback"):  # `make accelerators` knows this loop by its name
         return lax.while_loop(lambda state: ~state[0].all(), serve, (trusted, done))[1]
 
 

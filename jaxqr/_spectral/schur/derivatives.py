@@ -74,7 +74,8 @@ def _solve_lower(t: Array, c: Array, unknown: Array) -> Array:
     """The L, zero outside ``unknown``, for which C + T L − L T vanishes there. T is triangular."""
     identity = eye(len(t), len(t), t)
 
-    # Else reverse mode would keep a shifted copy of T for every column.
+    # Else reverse mode would keep a shifted copy of T for every column. Inside a scan the
+    # barrier of `prevent_cse` is not needed.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(lower: Array, j: Array) -> tuple[Array, None]:
         rows, t_column = take(unknown, j, 1), take(t, j, 1)

@@ -34,7 +34,7 @@ from jaxqr._transform.entrywise.scalars import (
 )
 from jaxqr._transform.layouts import Kernel, Shapes
 
-# Elementwise operations that are worked out at once on known integers and masks, and then the rest.
+# NumPy works these out at once if their operands are known integers or masks.
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "rem": np.fmod},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "sign": np.sign},
@@ -42,6 +42,8 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     **{"eq": np.equal, "ne": np.not_equal, "max": np.maximum, "min": np.minimum},
     "convert_element_type": np.asarray,
 }
+
+# All the operations that act on each entry by itself.
 _ELEMENTWISE = {
     *_FOLDED,
     *("select_n", "abs", "clamp", "div", "xor", "is_finite", "floor", "ceil", "round"),

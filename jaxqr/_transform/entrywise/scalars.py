@@ -95,9 +95,10 @@ def vector(*numbers: Any) -> Array:
 
 
 def _made_distinct(state: list[Any], own: Iterable[int]) -> list[Any]:
-    """The same numbers, with the constants and the repeats disguised: all but those at ``own``.
+    """The first state of a loop, disguised so that XLA sees no constant and no repeat in it.
 
-    A loop needs a buffer for each. XLA would fill one, and take a launch for each copy of it.
+    Each number needs a buffer of its own, and XLA would take a launch to fill or copy each of
+    those. ``own`` has the places of the numbers that need no disguise.
     """
     floats = [state[i].real for i in own if state[i].dtype.kind in "fc"]
     if not floats:
