@@ -38,7 +38,7 @@ from jax.typing import ArrayLike
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, tril, triu
 from jaxqr._lanes.scaling import eps
 from jaxqr._lstsq import api as least_squares
-from jaxqr._lstsq.problems import pseudoinverse, square
+from jaxqr._lstsq.problems import inverses, square
 from jaxqr._lstsq.solve import lstsq as fit
 from jaxqr._qr import api as factorizations
 from jaxqr._qr import implicit
@@ -197,7 +197,7 @@ def pinv(
 def _pinv(a: Array, rtol: Array | None, hermitian: bool) -> Array:
     if rtol is None:
         rtol = jnp.asarray(10 * eps(a) * max(a.shape), a.real.dtype)
-    return pseudoinverse.pinv(hermitian_part(a) if hermitian else a, jnp.maximum(rtol, 0))
+    return inverses.pinv(hermitian_part(a) if hermitian else a, jnp.maximum(rtol, 0))
 
 
 @compiled()

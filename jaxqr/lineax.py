@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._lstsq.methods import choice
+from jaxqr._lstsq import plan
 from jaxqr._lstsq.problems import equations, factored
 from jaxqr._lstsq.problems.factored import Factored
 from jaxqr._transform import arguments
@@ -136,7 +136,7 @@ class Solver(lineax.AbstractLinearSolver):
     method: Literal["auto", "fast", "qr", "pivoted", "svd", "normal"] = "auto"
 
     def __check_init__(self) -> None:
-        arguments.option("method", self.method, choice.NAMES)
+        arguments.option("method", self.method, plan.NAMES)
 
     def init(self, operator: lineax.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         trees = operator.in_structure(), operator.out_structure()
@@ -173,4 +173,4 @@ class Solver(lineax.AbstractLinearSolver):
         return state.conjugate(), options
 
     def assume_full_rank(self) -> bool:
-        return self.method in choice.FULL_RANK_ONLY
+        return self.method in plan.FULL_RANK_ONLY

@@ -1,6 +1,6 @@
 """Least squares.
 
-`solve` is the operation. It hands a `Problem` to the `boundary`, which scales it and calls one of
-the `methods`. `derivatives` and `refinement` then work from the `factor` that the method left.
-`problems` holds what is built on all that.
+`plan` chooses the `methods` for a call. `fit` runs one of them, which factors the `problem` and so
+can solve its `augmented` system. `solve` makes that an operation, and each of its derivatives
+another solve. `problems` holds what is built on all that.
 """

@@ -6,11 +6,9 @@ from typing import Any, Literal, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._lstsq import solve
-from jaxqr._lstsq.methods import choice
-from jaxqr._lstsq.problems import nonnegative, projection, pseudoinverse, substitution
+from jaxqr._lstsq import plan, solve
+from jaxqr._lstsq.problems import inverses, nonnegative, substitution
 from jaxqr._lstsq.problems.constrained import constrained
-from jaxqr._lstsq.problems.covariance import covariance as inverse_of_gram
 from jaxqr._qr.api import QRFactor, factor_operands
 from jaxqr._transform import arguments
 from jaxqr._transform.dispatch import compiled
@@ -118,7 +116,7 @@ def lstsq(
     >>> print(jnp.array_str(fit.x, precision=3), fit.rank)
     [ 3. -1.] 2
     """
-    arguments.option("method", method, choice.NAMES)
+    arguments.option("method", method, plan.NAMES)
     arguments.option("refine", refine, (False, True))
     matrices, vector = check_system(a, b)
     reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
@@ -191,8 +189,8 @@ def covariance(
     """
     a = arguments.matrix("a", a)
     reals = check_parameters(a.shape[-2], rcond, weights, ridge)
-    arguments.option("method", method, choice.NAMES)
-    return arguments.call(inverse_of_gram, {"a": a}, reals, method=method)
+    arguments.option("method", method, plan.NAMES)
+    return arguments.call(inverses.covariance, {"a": a}, reals, method=method)
 
 
 @compiled()
@@ -225,7 +223,7 @@ def pinv(a: ArrayLike, rcond: ArrayLike | None = None) -> Array:
     [[0.12 0.16]]
     """
     matrices = {"a": arguments.matrix("a", a)}
-    return arguments.call(pseudoinverse.pinv, matrices, {"rcond": arguments.real("rcond", rcond)})
+    return arguments.call(inverses.pinv, matrices, {"rcond": arguments.real("rcond", rcond)})
 
 
 @compiled()
@@ -237,5 +235,5 @@ def project(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None = None) -> Array
     [2. 2.]
     """
     matrices, vector = check_system(a, b)
-    y = arguments.call(projection.project, matrices, {"rcond": arguments.real("rcond", rcond)})
+    y = arguments.call(inverses.project, matrices, {"rcond": arguments.real("rcond", rcond)})
     return y[..., 0] if vector else y

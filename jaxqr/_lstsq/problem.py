@@ -1,4 +1,4 @@
-"""A least-squares problem, and the products with it that all methods and rules share."""
+"""A least-squares problem, the plain matrix that stands for it, and the units it is solved in."""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.indexing import eye, transpose
+from jaxqr._lanes.indexing import adjoint, eye, pad, transpose
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import column_sizes, magnitude, real_inner, scaled
+from jaxqr._lanes.scaling import (
+    all_finite,
+    column_sizes,
+    eps,
+    exponent,
+    ldexp,
+    magnitude,
+    real_inner,
+    scaled,
+)
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least, some
 from jaxqr._target.floats import limit
+from jaxqr._target.fusion import stored
 
 
 class Problem(NamedTuple):
@@ -20,8 +30,8 @@ class Problem(NamedTuple):
     The same record holds a tangent or a cotangent of a problem.
 
     Attributes:
-        mask: Weights that are known to be 0 or 1. They have no derivative and cannot be stiff, so
-            the `boundary` only has to clear their rows. A problem has a mask or weights, not both.
+        mask: Weights that are known to be 0 or 1. They have no derivative, so a fit only has to
+            clear their rows. A problem has a mask or weights, not both.
         exponents: If the caller's columns were divided by powers of two, those exponents. They
             define the diagonal L, which measures x in the caller's units, and is otherwise I.
         shards: How the rows are split among devices.
@@ -56,12 +66,49 @@ class Problem(NamedTuple):
     def full_rank(self) -> int:
         return len(self.a) if self.is_wide else self.a.shape[1]
 
+    @property
+    def ridge_rows(self) -> int:
+        """The number of rows at the top of M that stand for the ridge."""
+        return 0 if self.ridge is None else self.full_rank
+
+    def with_ridge_on_top(self) -> tuple[Array, Array]:
+        """[√ridge·L; √W A] and its right-hand side. On top, a large ridge cannot cancel b."""
+        a, b, n = self.whiten(self.a), self.whiten(self.b), self.a.shape[1]
+        if self.ridge is None:
+            return a, b
+        top = jnp.sqrt(self.ridge / self.shards.devices) * self.measure(eye(n, n, a))
+        return jnp.concatenate([top, a]), pad(b, n, 0)
+
+    def stacked(self) -> tuple[Array, Array]:
+        """The matrix and the right-hand side of an equal problem with no weights and no ridge.
+
+        A tall A gets its ridge on top. A wide one becomes [√ridge·I √W A], and the last n entries
+        of that matrix's shortest solution are x.
+        """
+        if not self.is_wide or self.ridge is None:
+            return self.with_ridge_on_top()
+        slack = jnp.sqrt(self.ridge) * eye(len(self.a), len(self.a), self.a)
+        return jnp.concatenate([slack, self.whiten(self.a)], axis=1), self.whiten(self.b)
+
+    def tall(self) -> Array:
+        """M: the `stacked` matrix, or its adjoint if that is wide."""
+        return adjoint(self.stacked()[0]) if self.is_wide else self.stacked()[0]
+
     def extreme_weights(self) -> tuple[Array, Array]:
         """The largest weight, and the least that is not zero."""
         assert self.weights is not None
         w = lax.stop_gradient(self.weights)
         heaviest = self.shards.max(largest(w))
         return heaviest, self.shards.min(least(jnp.where(w == 0, heaviest, w)))
+
+    @property
+    def harmless_ratio(self) -> float:
+        """The ratio ρ of two weights that no method minds. At worst it magnifies an error by ρ."""
+        return eps(self.a) ** -0.4
+
+    def has_mild_weights(self) -> Array:
+        heaviest, lightest = self.extreme_weights()
+        return heaviest <= self.harmless_ratio * lightest
 
     def without_unused_rows(self) -> "Problem":
         """The problem with zeros in the rows of weight zero, which may have held anything."""
@@ -89,7 +136,10 @@ class Problem(NamedTuple):
         return self._replace(a=a, b=b, missing=missing)
 
     def zero_where(self, missing: Array | None) -> "Problem":
-        """A tangent with zeros in the ``missing`` entries of b, and in A where a whole row is."""
+        """Clear the entries of a tangent or cotangent that belong to data which is ``missing``.
+
+        A row of A is cleared if that row is missing in every column of b.
+        """
         if missing is None or missing.size == 0:
             return self
         a = jnp.where(~some(~transpose(missing), core=2)[:, None], 0, self.a)
@@ -101,7 +151,7 @@ class Problem(NamedTuple):
 
     def whiten(self, r: Array) -> Array:
         """√W r."""
-        return r if self.weights is None else jnp.sqrt(self.weights)[:, None] * r
+        return r if self.weights is None else stored(jnp.sqrt(self.weights))[:, None] * r
 
     def measure(self, x: Array) -> Array:
         """L x."""
@@ -112,25 +162,9 @@ class Problem(NamedTuple):
         """L² x."""
         return self.measure(self.measure(x))
 
-    def penalty(self, x: Array) -> Array:
-        """ridge·L² x."""
-        return jnp.zeros_like(x) if self.ridge is None else self.ridge * self.metric(x)
-
     def correlate(self, r: Array) -> Array:
         """Aᴴ W r."""
         return self.shards.sum(inner(self.a, self.weigh(r)))
-
-    def normal(self, x: Array) -> Array:
-        """G x, where G = Aᴴ W A + ridge·L² is the matrix of the normal equations."""
-        return self.correlate(matmul(self.a, x)) + self.penalty(x)
-
-    def gram(self, z: Array | None = None) -> Array:
-        """G, or Zᴴ G Z by way of A Z."""
-        if z is None:
-            n = self.a.shape[1]
-            return self.correlate(self.a) + self.penalty(eye(n, n, self.a))
-        az = matmul(self.a, z)
-        return self._replace(a=az).correlate(az) + inner(z, self.penalty(z))
 
     def residual(self, x: Array) -> Array:
         r = self.b - matmul(self.a, x)
@@ -152,3 +186,92 @@ def _missing_in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Arra
     b, weights = primals
     missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
     return jnp.where(missing, jnp.inf, b), tangents[0]
+
+
+def _root_weight(heaviest: Array, lightest: Array, centred: bool) -> Array:
+    """The exponent by which to divide the square roots of the weights.
+
+    It brings the largest to 1, unless the least would then underflow. If they are to be
+    ``centred``, it puts those two on either side of 1.
+    """
+    top, bottom = exponent(heaviest) // 2, exponent(lightest) // 2
+    middle, room = (top + bottom + 1) // 2, limit(heaviest.dtype, lambda f: -f.minexp // 2 - 8)
+    return stored(middle if centred else jnp.minimum(top, jnp.maximum(bottom + room, middle)))
+
+
+class Units(NamedTuple):
+    """The exponents of two by which a problem is divided, to bring its numbers near 1.
+
+    Attributes:
+        a: One for each column of A, or None if A is left as it is. They are all equal if A is
+            wide, since its solution is then defined by a norm that mixes the columns.
+        b: One for each column of b.
+        root_weight: One for the square roots of all the weights, or None if there are none.
+    """
+
+    a: Array | None
+    b: Array
+    root_weight: Array | None
+
+    @classmethod
+    def of(
+        cls, p: Problem, scale_a: bool = True, centred: bool = False
+    ) -> tuple["Units", Array, Array]:
+        """The units of a problem, whether it can be solved, and which columns of b are finite.
+
+        It cannot if a weight or the ridge is negative or not finite, or if a scaled A is not
+        finite. Sizes are measured with the weights applied, unless those are to be ``centred``.
+        """
+        p = lax.stop_gradient(p).without_unused_rows()
+        valid, root_weight, roots = jnp.ones(p.a.shape[2:], bool), None, 1.0
+        if p.weights is not None:
+            heaviest, lightest = p.extreme_weights()
+            valid = jnp.isfinite(heaviest) & (lightest >= 0)
+            root_weight = _root_weight(heaviest, lightest, centred)
+            roots = 1.0 if centred else scaled(jnp.sqrt(p.weights), -root_weight)[:, None]
+        if p.ridge is not None:
+            valid &= jnp.isfinite(p.ridge) & (p.ridge >= 0)
+        columns, sides = None, p.shards.max(column_sizes(roots * p.b))
+        if scale_a:
+            sizes = p.shards.max(column_sizes(roots * p.a))
+            valid &= all_finite(sizes)
+            if p.ridge is not None:
+                shift = 0 if root_weight is None else _root_weight(heaviest, lightest, False)
+                sizes = jnp.maximum(sizes, scaled(jnp.sqrt(p.ridge), -shift))
+            columns = stored(exponent(jnp.where(p.is_wide | (sizes == 0), largest(sizes), sizes)))
+        return cls(columns, exponent(sides), root_weight), valid, jnp.isfinite(sides)
+
+    def times_x(self, x: Array) -> Array:
+        """Convert a solution from these units to the caller's."""
+        return scaled(x, self.b) if self.a is None else ldexp(x, self.b - self.a[:, None])
+
+    def times_z(self, z: Array) -> Array:
+        """Convert a Z, for which Z Zᴴ is the covariance, from these units to the caller's."""
+        return ldexp(z, -self._weights - (0 if self.a is None else self.a[:, None]))
+
+    @property
+    def _weights(self) -> Array:
+        return jnp.int32(0) if self.root_weight is None else self.root_weight
+
+    @property
+    def root_misfit(self) -> Array:
+        """The exponent of the weighted residual, for each column of b."""
+        return self.b + self._weights
+
+    def scale(self, p: Problem) -> Problem:
+        """Convert a tangent to these units. The map is diagonal, and so its own adjoint."""
+        a, b, weights, ridge = p[:4]
+        if weights is not None:
+            weights = ldexp(weights, -2 * self._weights)
+        if ridge is not None:
+            ridge = ldexp(ridge, -2 * (self._weights + (0 if self.a is None else least(self.a))))
+        a = a if self.a is None else scaled(a, -self.a)
+        return p._replace(a=a, b=scaled(b, -self.b), weights=weights, ridge=ridge)
+
+    def problem(self, p: Problem) -> Problem:
+        """The same problem in these units."""
+        return self.scale(p)._replace(exponents=None if p.is_wide else self.a)
+
+    def for_derivative(self, p: Problem) -> Problem:
+        """The same problem in these units, as a derivative must see it."""
+        return self.problem(p).without_missing_data()

@@ -1,80 +1,237 @@
-"""`lstsq` as an operation: its two kernels, and the rule that goes with them."""
+"""`lstsq` as an operation, and its derivative: one rule for all methods, shapes and ranks.
+
+The fit solves the `System` α r + A x = b, Aᴴ W r − β x = 0. With E the tangent of A, its derivative
+solves the same system for the sides
+
+    f = db − E x − dα r        g = dβ x − Eᴴ W r − Aᴴ dW r
+
+In reverse, the adjoint system takes the cotangents of r and x to s and v, and then
+
+    b̄ = s        Ā = −(s xᴴ + W r vᴴ)        W̄ = −Re diag(A v rᴴ)
+
+Deficient rank adds a term for the null space. For higher derivatives JAX differentiates these
+formulas, and each solve in them by another solve.
+"""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import zeros
-from jaxqr._lanes.scaling import squared
+from jaxqr._lanes.choices import branch, nan_unless
+from jaxqr._lanes.indexing import transpose
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, real_inner, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lstsq.boundary import Fit, fit
-from jaxqr._lstsq.derivatives import Expansion, lstsq_rule
-from jaxqr._lstsq.methods import choice, stiff, truncation
-from jaxqr._lstsq.methods.stiffness import is_stiff, is_uneven
-from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.refinement import refined
+from jaxqr._lanes.sums import total
+from jaxqr._lstsq import fit, truncation
+from jaxqr._lstsq.augmented import Side, System
+from jaxqr._lstsq.fit import Fit
+from jaxqr._lstsq.plan import Plan
+from jaxqr._lstsq.problem import Problem, Units
+from jaxqr._target import policy
 from jaxqr._target.thresholds import FEW_PASSES, USUAL
-from jaxqr._transform.operation import Attempt, Operation
-
-_TRUNCATED = {
-    method: functools.partial(truncation.expansion, spaces)
-    for method, spaces in truncation.SPACES.items()
-}
+from jaxqr._transform.operation import Operation
+from jaxqr._transform.rules import Rule
 
 
-def may_be_stiff(p: Problem, rcond: Array | None, method: str) -> bool:
-    """Whether this call has the kernel for weights that are far apart."""
-    return p.weights is not None and rcond is None and method not in ("fast", "normal")
+class _Point(NamedTuple):
+    """Where a derivative is taken: the system, its solution, and b − A x, all in ``units``."""
+
+    units: Units
+    system: System
+    r: Array
+    x: Array
+    residual: Array
+
+    @property
+    def outside(self) -> Side:
+        """For a wide A, the part of the residual that no ridge accounts for."""
+        return self.residual - self.system.alpha(self.r) if self.system.problem.is_wide else None
 
 
-def _expansion(p: Problem, rcond: Array | None, method: str) -> Expansion | None:
-    """How the members that are cut or stiff are differentiated, if this call can have any."""
-    if rcond is not None:
-        return _TRUNCATED.get(method)
-    return stiff.expansion if may_be_stiff(p, rcond, method) else None
+def _jvp(point: _Point, tangents: Any) -> tuple[Array, ...]:
+    units, system, r, x, residual = point
+    p = system.problem
+    d = units.scale(tangents[0]).zero_where(p.missing)
+
+    def slope(y: Array, _: Side = None) -> Array:
+        """The change of Aᴴ W y."""
+        moved = inner(d.a, p.weigh(y))
+        return p.shards.sum(moved if d.weights is None else moved + inner(p.a, d.weigh(y)))
+
+    f, g, by_ridge = d.residual(x), -slope(r), 0
+    if d.ridge is not None and p.is_wide:
+        by_ridge = d.ridge * r
+    elif d.ridge is not None:
+        g += d.ridge * p.metric(x)
+    dr, dx, d_outside = system.correction(f - by_ridge, g, x, point.outside, slope)
+    d_residual = dr if d_outside is None else system.alpha(dr) + by_ridge + d_outside
+
+    # Without a ridge the misfit is at its least, so moving x does not change it.
+    d_misfit = 2 * real_inner(p.weigh(residual), f if p.ridge is None else d_residual)
+    if d.weights is not None:
+        d_misfit += real_inner(residual, d.weigh(residual))
+    d_misfit = ldexp(p.shards.sum(d_misfit), 2 * units.root_misfit)
+    return units.times_x(dx), d_misfit, scaled(d_residual, units.b), dr, dx
 
 
-def _with_basis(p: Problem, rcond: Array | None, method: str, found: Fit) -> Fit:
-    """The fit with a blank `Fit.basis`, if it has none and other members of the call may."""
-    if found.basis is not None or _expansion(p, rcond, method) is None:
-        return found
-    m, n = p.a.shape[:2]
-    return found._replace(basis=zeros(n, m if rcond is None else p.full_rank, p.a))
+def _in_units_for(point: _Point, x_bar: Array) -> _Point:
+    """The point with b at the scale that brings the cotangent of x near 1.
+
+    The scale of b drops out of b̄, and would only narrow the range of the cotangent.
+    """
+    units = point.units
+    b = jnp.zeros_like(units.b)
+    if units.a is not None:
+        b -= exponent(column_sizes(scaled(x_bar, -units.a[:, None])))
+    solution = (ldexp(y, units.b - b) for y in point[2:])
+    return _Point(units._replace(b=b), point.system, *solution)
 
 
-def _first(p: Problem, rcond: Array | None, method: str, refine: bool) -> Attempt:
-    if method != "auto":
+def _sum(*terms: Side) -> Side:
+    present = [term for term in terms if term is not None]
+    return functools.reduce(jnp.add, present) if present else None
+
+
+def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
+    """All cotangents but the first may be None, for zero."""
+    x_bar, misfit_bar, residual_bar, r_bar, u_bar = cotangents
+    system, p = point.system, point.system.problem
+    # Each device holds a share of the cotangent of whatever they all have a copy of.
+    x_bar, misfit_bar, u_bar = jax.tree.map(p.shards.sum, (x_bar, misfit_bar, u_bar))
+    if all(bar is None for bar in (misfit_bar, residual_bar, r_bar, u_bar)):
+        point = _in_units_for(point, x_bar)
+    units, _, r, x, residual = point
+    x_bar, direct = _sum(units.times_x(x_bar), u_bar), None
+    residual_bar = None if residual_bar is None else scaled(residual_bar, units.b)
+    if misfit_bar is not None:
+        misfit_bar = ldexp(misfit_bar, 2 * units.root_misfit)
+        direct = 2 * misfit_bar * p.weigh(residual)
+    if p.ridge is not None:
+        residual_bar, direct = _sum(residual_bar, direct), None
+    r_bar = _sum(r_bar, None if residual_bar is None else system.alpha(residual_bar))
+
+    # Each pair (y, v) stands for a term −vᴴ Aᴴ W y that A and W have moved.
+    other, outside, pairs = system.other(), point.outside, []
+    nothing = jnp.zeros_like(r), jnp.zeros_like(x)
+    if system.deficient is not None and outside is None:
+        y, null = system.if_deficient(lambda: (system.dual(x), system.null(x_bar)), nothing)
+        x_bar, pairs = x_bar - other.beta(null), [(y, -null)]
+    s, v = system.solve_adjoint(r_bar, x_bar)
+    if system.deficient is not None and outside is not None:
+        more, w = system.if_deficient(lambda: other.solve_adjoint(_sum(residual_bar, -s), None), nothing)
+        s, pairs = s + more, [(outside, w)]
+    b_bar, pairs = _sum(s, direct), [(r, v), *pairs]
+
+    left, right = (jnp.concatenate(side, axis=1) for side in zip(*pairs, strict=True))
+    a_bar = -outer(jnp.concatenate([b_bar, p.weigh(left)], 1), jnp.concatenate([x, right], 1))
+    weights_bar = ridge_bar = None
+    if p.weights is not None:
+        weights_bar = -total(transpose((left.conj() * matmul(p.a, right)).real), core=2)
+        if misfit_bar is not None:
+            weights_bar += total(transpose(misfit_bar * squared(residual)), core=2)
+    if p.ridge is not None:
+        pair = (r, _sum(residual_bar, -s)) if p.is_wide else (p.metric(x), v)
+        ridge_bar = total(real_inner(*pair)) / p.shards.devices
+    p_bar = Problem(a_bar, b_bar, weights_bar, ridge_bar, shards=p.shards)
+    return units.scale(p_bar.zero_where(p.missing))._replace(missing=None)
+
+
+def _point(plan: Plan, of_first: bool, smooth: bool, args: Any, results: Any) -> _Point:
+    """The point from what the kernel kept, or from the kernel again if that costs less."""
+    given, rcond = args
+    found = fit.unflattened(given, plan, results)
+    failed = found.rank < 0
+    if not smooth and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
+        found = fit.fit(given, rcond, plan, plan.first if of_first else plan.last, for_rule=True)
+    kept = found.kept.of_first(plan) if of_first else found.kept
+    if not of_first:
+        kept = kept._replace(factors=kept.factors._replace(z=nan_unless(~failed, kept.factors.z)))
+    if plan.first is None and not plan.last.scales_a:
+        kept = kept._replace(units=kept.units._replace(a=None))
+    system = kept.system(given, found.rank, plan, smooth)
+    residual = scaled(found.residual, -kept.units.b) if given.is_wide else found.r
+    return _Point(kept.units, system, found.r, found.u, residual)
+
+
+def _formula(plan: Plan, of_first: bool, smooth: bool) -> Rule:
+    def evaluate(mode: Callable[..., Any], args: Any, results: Any, linear: Any) -> Any:
+        return mode(_point(plan, of_first, smooth, args, results), linear)
+
+    jvp, vjp = (functools.partial(evaluate, mode) for mode in (_jvp, _vjp))
+    return Rule(5, jvp, vjp, optional=(1, 2, 3, 4))
+
+
+def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array] | None:
+    """The shorter rule for the members that the first kernel served, and which those are.
+
+    One small matrix does without it, since it would save less than it takes to compile.
+    """
+    if plan.first is None or not plan.first.tests or (plan.in_turn and args[0].a.ndim == 2):
         return None
-    found = _with_basis(p, rcond, method, choice.first_fit(p, rcond))
-    return refined(p, found, any_rank=False) if refine else found, found.rank >= 0
+    found = fit.unflattened(args[0], plan, results)
+    served = found.kept.is_first & (found.rank == args[0].full_rank)
+    return _formula(plan, of_first=True, smooth=False), served
 
 
-def general(p: Problem, rcond: Array | None, method: str = "auto", refine: bool = False) -> Fit:
-    """The only kernel of a method, or for "auto" the one that serves what the first refused."""
-    any_rank, has_stiff = method not in choice.FULL_RANK_ONLY, may_be_stiff(p, rcond, method)
-    if method == "fast":
-        found = choice.first_fit(p, rcond)
-    else:
-        found = _with_basis(p, rcond, method, fit(p, rcond, choice.general(method, rcond)))
-    if has_stiff:
-        # "auto" comes here only when in doubt, and pivoting mixes the rows of a wide A.
-        needed = is_uneven(p)
-        if method != "auto" and not p.is_wide:
-            needed &= is_stiff(p, found, scale_a=True)
-        found = stiff.rescued(p, found, needed, least_rank=0 if any_rank else p.full_rank)
-    found = found.unless_failed()
-    return refined(p, found, any_rank, has_stiff) if refine else found
+def _truncated(plan: Plan, found: Fit, order: int, given: Problem) -> tuple[Array, ...]:
+    """The results of a fit that an rcond cut, as functions of the problem to this order."""
+    units, spans = found.kept.units, found.kept.spans
+    units, p, system, y = truncation.restricted(plan.cut, given, units, spans, found.rank, order)
+    x = matmul(y, system.solve(system.problem.b, None)[1])
+    residual = p.residual(x)
+    misfit = ldexp(p.misfit(residual), 2 * units.root_misfit)
+    return units.times_x(x), misfit, scaled(residual, units.b), found.r, found.u
 
 
-def _placeholders(p: Problem, rcond: Array | None, method: str, refine: bool) -> Fit:
-    """The fit by x = 0. It has the shapes of any fit, and is the answer if A is empty."""
-    w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
-    b, n = p.without_missing_data().b if p.a.size == 0 else p.b, p.a.shape[1]
-    x, z, zero = zeros(n, b.shape[1], b), zeros(n, p.full_rank, b), jnp.int32(0)
-    return _with_basis(p, rcond, method, Fit(x, (w * squared(b)).sum(0), zero, z, zero))
+def _with_cut(usual: Rule, plan: Plan, order: int) -> Rule:
+    """``usual``, except that JAX differentiates `_truncated` for the members that were cut."""
+
+    def choose(args: Any, results: Any, expanded: Callable[..., Any], other: Any) -> Any:
+        found = fit.unflattened(args[0], plan, lax.stop_gradient(results))
+        is_cut = (found.rank >= 0) & (found.rank < args[0].full_rank)
+        return branch(is_cut, lambda: expanded(functools.partial(_truncated, plan, found, order)), other)
+
+    def jvp(args: Any, results: Any, tangents: Any) -> Any:
+        def expanded(function: Callable[..., Any]) -> Any:
+            return jax.jvp(function, args[:1], tangents[:1])[1]
+
+        return choose(args, results, expanded, lambda: usual.jvp(args, results, tangents))
+
+    def vjp(args: Any, results: Any, cotangents: Any) -> Any:
+        def expanded(function: Callable[..., Any]) -> Any:
+            pairs = zip(cotangents, results, strict=False)
+            bars = tuple(jnp.zeros_like(y) if bar is None else bar.conj() for bar, y in pairs)
+            (p_bar,) = jax.vjp(function, args[0])[1](bars)
+            return jax.tree.map(jnp.conj, p_bar._replace(mask=None))
+
+        return choose(args, results, expanded, lambda: usual.vjp(args, results, cotangents))
+
+    return usual._replace(jvp=jvp, vjp=vjp)
+
+
+@functools.cache
+def _rule(plan: Plan, order: int = 1) -> Rule:
+    """The rule of a call, in a form that JAX can differentiate until it has this order."""
+    rule = _formula(plan, of_first=False, smooth=order > 1)
+    if plan.cut:
+        rule = _with_cut(rule, plan, order)
+    fast = functools.partial(_for_first_kernel, plan) if order == 1 else None
+    return rule._replace(fast=fast, smooth=functools.partial(_rule, plan, order + 1))
+
+
+def fitted(p: Problem, rcond: Array | None, plan: Plan, *names: str) -> Sequence[Array]:
+    """The fields of the `Fit` that have these names."""
+    place = Fit._fields.index
+    columns = (1,), tuple(map(place, ("x", "misfit", "residual")))  # b, and what follows it
+    tiling = FEW_PASSES if plan.in_turn else USUAL
+    solve = Operation(fit.last, fit.placeholders, _rule(plan), fit.first, None, columns, tiling)
+    rcond, wanted = lax.stop_gradient(rcond), tuple(map(place, names))
+    return solve(p, rcond, wanted=wanted, plan=plan, for_rule="residual" in names)
 
 
 def lstsq(
@@ -88,10 +245,5 @@ def lstsq(
     shards: Shards = WHOLE,
 ) -> Sequence[Array]:
     """x, the sums of squared residuals and the rank, for one problem with columns b."""
-    p, rcond = Problem.of(a, b, weights, ridge, shards), lax.stop_gradient(rcond)
-    starts_fast = method in ("auto", "fast")
-    scale_a = not starts_fast or p.is_wide or choice.scales_first(*a.shape)
-    rule = lstsq_rule(method not in choice.FULL_RANK_ONLY, scale_a, _expansion(p, rcond, method))
-    tiling = FEW_PASSES if starts_fast else USUAL
-    solve = Operation(general, _placeholders, rule, _first, columns=((1,), (0, 1)), tiling=tiling)
-    return solve(p, rcond, wanted=(0, 1, 2), method=method, refine=refine)
+    p = Problem.of(a, b, weights, ridge, shards)
+    return fitted(p, rcond, Plan.of(p, rcond, method, refine), "x", "misfit", "rank")

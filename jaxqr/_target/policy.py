@@ -105,6 +105,11 @@ def carries_identity_for_rule(m: int, n: int) -> bool:
     return _is_new_cpu() and m <= min(4 * n, 2 * thresholds.WRITTEN_OUT_ALONE)
 
 
+def factors_again(m: int, n: int) -> bool:
+    """Whether the derivative of a fit is faster if it factors again than if the factors are kept."""
+    return not is_cpu() and m * n <= thresholds.ENTRYWISE_ENTRIES
+
+
 def may_fuse(shapes: Sequence[tuple[int, ...]]) -> bool:
     """Whether to try a kernel entry by entry. On the CPU that is slower than lanes."""
     return not is_cpu() and max(map(math.prod, shapes)) <= thresholds.ENTRYWISE_ENTRIES

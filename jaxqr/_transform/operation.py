@@ -29,6 +29,8 @@ class Operation:
 
     A kernel with the option ``order`` is a Taylor expansion in its first operand, which JAX may
     differentiate as it is. Call it with 0: each derivative along that operand raises it by one.
+    A kernel with the option ``for_rule`` is given True for it under differentiation, and may
+    otherwise return None for the results that only its rule reads.
 
     Attributes:
         kernel: Serves any input.
@@ -107,7 +109,8 @@ class _Call:
         """The call that gives all that the rule reads."""
         kernel = self.operation.full or self.operation.kernel
         operation = dataclasses.replace(self.operation, kernel=kernel)
-        return dataclasses.replace(self, operation=operation, wanted=())
+        options = tuple((k, True if k == "for_rule" else v) for k, v in self.options)
+        return dataclasses.replace(self, operation=operation, options=options, wanted=())
 
 
 @functools.lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ import scipy.linalg
 from hypothesis import strategies as st
 
 import jaxqr
-from jaxqr._lstsq.methods import augmented
+from jaxqr._lstsq.methods import combinations
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid, of_rank
@@ -159,13 +159,13 @@ def test_pinv_and_project(rng, shape, rank):
 
 
 def test_only_members_that_need_the_fallback_run_it_under_vmap(rng, monkeypatch):
-    served, solve = [], augmented.solve
+    served, solve = [], combinations.solve
 
-    def counted(problem):
+    def counted(problem, *rest):
         jax.debug.callback(lambda _: served.append(1), problem.a)
-        return solve(problem)
+        return solve(problem, *rest)
 
-    monkeypatch.setattr(augmented, "solve", counted)
+    monkeypatch.setattr(combinations, "solve", counted)
     fit, a, b = jax.jit(jax.vmap(jaxqr.lstsq)), dense(rng, (23, 11, 2)), dense(rng, (23, 11))
     for singular in (0, 3):
         a[:singular] = 1

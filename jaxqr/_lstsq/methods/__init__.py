@@ -1,1 +1,1 @@
-"""The ways to solve a scaled least-squares problem, and the `choice` among them."""
+"""The ways to factor and solve a scaled least-squares problem. Each file has one."""

@@ -1,17 +1,19 @@
-"""The fast method for few columns: modified Gram-Schmidt on [A b], unscaled.
+"""The fast method for few columns: modified Gram-Schmidt, unscaled.
 
-Its basis need not stay orthogonal, yet x is as accurate as Householder's (Björck and Paige, 1992).
-A column takes two passes, one for its products and one for the update, and no square root.
+Its basis need not stay orthogonal, yet x is as accurate as Householder's (Björck and Paige, 1992),
+and does not depend on the order of the rows. A column takes two passes, one for its products and
+one for the update, and no square root.
 """
-
-import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import (
     Index,
+    adjoint,
+    beside,
     diagonal,
+    eye,
     index,
     joined,
     pad,
@@ -23,22 +25,23 @@ from jaxqr._lanes.indexing import (
     with_diagonal,
     zeros,
 )
-from jaxqr._lanes.products import outer, rank_one, vecmat
+from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
-from jaxqr._lstsq.methods import full_rank
-from jaxqr._lstsq.methods.full_rank import Reduction
-from jaxqr._lstsq.methods.solution import noise
-from jaxqr._lstsq.plain import stacked
+from jaxqr._lanes.triangular import beside_identity, solve_without_call
+from jaxqr._lstsq.augmented import Augmented, Factors, Pair
+from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
 from jaxqr._lstsq.problem import Problem
+from jaxqr._qr.rank import Probed
 from jaxqr._target import thresholds
 from jaxqr._target.fusion import stored
 
 
-def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
+def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Factor the first ``count`` columns as V U, with V orthogonal and U unit triangular.
 
-    Returns Vᵀ; the rows of U, carried on through the other columns; and the diagonal of VᴴV.
+    Returns V; the rows of U, carried on through the other columns; the diagonal of VᴴV; and what
+    is left of the other columns.
     """
 
     def step(columns: Array, j: Index) -> tuple[Array, tuple[Array, Array]]:
@@ -55,28 +58,36 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array]:
         parts.append((basis, pad(rows, first, 0, 1)))
         columns = columns[last - first :]
     basis, u = joined(parts)
-    return basis, u, diagonal(u).real
+    return transpose(basis), with_diagonal(u, 1), diagonal(u).real, transpose(columns)
 
 
-def _lift(basis: Array, squares: Array, y: Array) -> Array:
-    """The shortest x with Vᴴ x = y. Each step also undoes what later vectors leaked in."""
+def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    """A tall fit carries b along, which is the first half of a solve. A wide one is the second."""
+    (a, b), n, k = p.stacked(), p.full_rank, p.b.shape[1]
+    m = p.tall()
+    v, rows, squares, rest = _orthogonalize(m if p.is_wide else beside(a, b), n)
+    u, over_norms = rows[:, :n], stored(lax.rsqrt(squares))
+    if p.is_wide:
+        solved = solve_without_call(adjoint(u), beside_identity(b), lower=True, unit=True)
+        h, z = jnp.split(solved * over_norms[:, None], [k], axis=1)
+        z = adjoint(z)
+    else:
+        sides = jnp.concatenate([rows[:, n:], eye(n, n, u) * over_norms], axis=1)
+        x, z = jnp.split(solve_without_call(u, sides, unit=True), [k], axis=1)
 
-    def step(x: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        v, square, wanted = item
-        return x + rank_one(v, divide(wanted - vecmat(v.conj(), x), square)), None
+    def factors() -> Factors:
+        return Factors(z, v * over_norms)
 
-    start = zeros(basis.shape[1], y.shape[1], y)
-    return lax.scan(step, start, (basis, squares, y), reverse=True)[0]
+    def finished(r: Array, h: Array | None) -> Array:
+        return Augmented(m, factors(), in_turn=True).settled(r, h)[0]
 
+    def polished() -> Pair:
+        return (x, -matmul(z, h)) if p.is_wide else (finished(rest, None), x)
 
-def _factor(p: Problem, keep_q: bool) -> Reduction:
-    system, n = stacked(p, keep_q), p.a.shape[1]
-    basis, u, squares = _orthogonalize(system, n)
-    lengths = total(squares[:, None] * with_diagonal(squared(triu(u[:, :n])), 1), core=2)
+    if p.is_wide:
+        x = finished(zeros(len(m), k, m), h)
+    lengths = total(squares[:, None] * squared(triu(u)), core=2)
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
-    resolution = 4 * noise(p) + len(system) / 8 * eps(u)
-    return Reduction(u, lengths, resolution, functools.partial(_lift, basis, squares), squares)
-
-
-solve = functools.partial(full_rank.solve, _factor)
+    evidence = Evidence(Probed(z), lengths, 4 * noise(p) + len(m) / 8 * eps(u), u)
+    return Solution(x, None if p.is_wide else rest, jnp.int32(n), factors, evidence, polished)

@@ -1,4 +1,4 @@
-"""What every method returns, and the test by which it judges the rank."""
+"""What every method returns, and the tests of whether to trust it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,33 +6,84 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.scaling import eps, nonzero, norm, power_of_two, squared_lengths, tiny
-from jaxqr._lanes.sums import largest, least
+from jaxqr._lanes.choices import repair
+from jaxqr._lanes.indexing import diagonal, transpose, triu
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    divide,
+    eps,
+    frobenius,
+    magnitude,
+    nonzero,
+    norm,
+    power_of_two,
+    tiny,
+)
+from jaxqr._lanes.sums import largest, least, some, total
+from jaxqr._lstsq.augmented import Factors, Pair
 from jaxqr._lstsq.problem import Problem
-from jaxqr._qr.rank import cutoff, noise_level
+from jaxqr._qr.rank import Probed, cutoff, independence, noise_level
+
+# Rows of unequal size cost digits only if both their ratio and the condition number are above this.
+_EVEN = 32
+
+# A multiplier above this spreads the rounding of a heavy row over the light ones.
+_MAX_MULTIPLIER = 128
+
+# The residual may add this many eps to the error of x.
+_MAX_RESIDUAL_ERROR = 256
+
+
+class Evidence(NamedTuple):
+    """What a method without pivoting has seen of M = Q R, for the tests below.
+
+    Attributes:
+        inverse: R⁻¹.
+        lengths: The norms of the columns of M. A method refuses a member by making them NaN.
+        resolution: The least `independence` of those columns that the method can tell from none.
+        triangle: R, with its rows at any scale. None if x was corrected until it no longer
+            depends on how R was found.
+    """
+
+    inverse: Probed
+    lengths: Array
+    resolution: float
+    triangle: Array | None = None
+
+    def is_independent(self, inverse: Array) -> Array:
+        return independence(self.lengths[:, None] * inverse) > self.resolution
 
 
 class Solution(NamedTuple):
-    """What a method finds for a scaled problem.
+    """What a method finds for the `Problem.stacked` form of a scaled problem.
 
     Attributes:
         x: The shortest solution.
-        z: A matrix with Z Zᴴ = (AᴴWA + ridge·L²)⁺, from which `factor` builds the pseudoinverse.
-            It is R⁻¹ for a tall A of full rank, and A⁺ for a wide one.
-        rank: −1 where the method failed.
-        inexact: Whether Z is less accurate than Householder QR would make it.
-        basis: What `truncation` needs, from a method that an rcond can make cut the rank.
+        residual: What it leaves of b. None if that is nothing, as for a wide A of full rank.
+        factors: Gives the factors of M. Only a derivative calls it, so other calls trace less.
+        polished: Gives r and x of the augmented system, if the method has a shorter way to them
+            than a solve with those factors.
+        spans: What `truncation` needs, from a method that an rcond can make cut the rank.
     """
 
     x: Array
-    z: Array
+    residual: Array | None
     rank: Array
-    inexact: Array | bool = False
-    basis: Array | None = None
+    factors: Callable[[], Factors]
+    evidence: Evidence | None = None
+    polished: Callable[[], Pair] | None = None
+    spans: Array | None = None
 
 
-# A method takes the problem and the rcond. A wide problem comes `widened`, and so is plain.
-Method = Callable[[Problem, Array | None], Solution]
+# A method takes the problem, the rcond, and whether its factors have to include Q.
+Method = Callable[[Problem, Array | None, bool], Solution]
+Test = Callable[[Problem, Array | None, Solution], Array]
+
+
+def noise(p: Problem) -> float:
+    """The `noise_level` of the whole matrix, on all devices."""
+    return noise_level(p.a, p.full_rank)
 
 
 class RankTest(NamedTuple):
@@ -57,11 +108,108 @@ class RankTest(NamedTuple):
         return cls(nonzero(largest(norms * units)) / units, jnp.ones_like(units), cutoff(rcond))
 
 
-def column_norms(p: Problem, a: Array) -> Array:
-    """The norms of the columns of a matrix made from ``p``, which may be far from 1 if unscaled."""
-    return norm(a, core=2) if p.exponents is None else jnp.sqrt(squared_lengths(a))
+def _scales(p: Problem, rcond: Array | None, seen: Evidence) -> Array:
+    """The factors on the rows of R⁻¹ that make it the inverse of A as its `RankTest` scales it."""
+    if p.is_wide:  # that scales the rows of M, which the longest of them bounds
+        return largest(norm(p.stacked()[0], core=2))[None]
+    return RankTest.of(p, seen.lengths, rcond).scales
 
 
-def noise(p: Problem) -> float:
-    """The `noise_level` of the whole matrix, on all devices."""
-    return noise_level(p.a, p.full_rank)
+def is_regular(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    """Whether the columns of M are independent as far as the method can tell, and at ``rcond``."""
+    seen = found.evidence
+    assert seen is not None
+
+    def passes(inverse: Array) -> Array:
+        regular = seen.is_independent(inverse)
+        if rcond is None:
+            return regular
+        inverse = _scales(p, rcond, seen)[:, None] * inverse
+        distance = 1 / frobenius(inverse) if p.is_wide else independence(inverse)
+        return regular & (distance > cutoff(rcond))
+
+    return seen.inverse.passes(passes)
+
+
+def is_certain(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    """Whether a method for any rank would surely find full rank too."""
+    seen = found.evidence
+    assert seen is not None
+
+    def passes(inverse: Array) -> Array:
+        certain = seen.is_independent(inverse)
+        if rcond is None and not p.is_wide:
+            return certain
+        # Frobenius norms bound the ratio of the extreme singular values.
+        scales = _scales(p, rcond, seen)
+        condition = frobenius(scales[:, None] * inverse)
+        if rcond is None:
+            return certain & (condition * noise(p) < 1)
+        condition *= frobenius((seen.lengths / scales)[:, None])
+        return certain & (condition * cutoff(rcond) < 1)
+
+    return seen.inverse.passes(passes)
+
+
+def _spares_light_rows(seen: Evidence, units: Array) -> tuple[Array, Array]:
+    """Whether the rounding of M's heavy rows has stayed out of its light ones; and ‖R⁻¹‖.
+
+    Both are measured with the columns of M in the ``units`` that they would have if all rows were
+    equally heavy. The rounding spreads if a heavy row has a tiny entry in an early column, which
+    takes a large multiplier. And it leaves an error of (κ·eps)² in the force on a heavy row.
+    """
+    spread = frobenius(units[:, None] * seen.inverse.estimate())
+    spared = spread * largest(seen.lengths / units) < 10 * eps(units) ** -0.5
+    if seen.triangle is not None:
+        r = magnitude(triu(seen.triangle)) / units
+        spared &= largest(column_sizes(transpose(r)) / diagonal(r)) < _MAX_MULTIPLIER
+    return spared, spread
+
+
+def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    """Whether a tall fit is as accurate as pivoting on rows and columns would make it."""
+    seen, residual = found.evidence, found.residual
+    assert seen is not None and residual is not None and p.weights is not None
+    units, weights = nonzero(p.shards.max(column_sizes(p.a))), p.weights
+
+    def has_spare_rows(weights: Array, ratio: float) -> Array:
+        """Whether the heavy rows leave a residual. If not, their rounding would pass for one."""
+        heavy = weights * ratio > p.shards.max(largest(weights))
+        counts = (p.shards.sum(total(rows.astype(jnp.int32))) for rows in (heavy, weights > 0))
+        return next(counts) >= jnp.minimum(next(counts), len(units) + 1)
+
+    def rests_on_heavy_rows() -> Array:
+        """Whether the light rows hardly matter, so that A is at fault and not the weights."""
+        m = p.whiten(p.a)
+        sizes = column_sizes(transpose(divide(m, units)))
+        sizes /= p.shards.max(largest(sizes))
+        lifted = matmul(divide(m, nonzero(sizes)[:, None]), seen.inverse.estimate())
+        ratio = p.shards.sum(frobenius(lifted) ** 2) / len(units)
+        return (ratio < p.harmless_ratio) & has_spare_rows(sizes**2, p.harmless_ratio)
+
+    spared, spread = _spares_light_rows(seen, units)
+    # Heavy rows that depend on each other and disagree pull at x with forces that must cancel.
+    forces = p.shards.sum(inner(magnitude(p.tall()), magnitude(residual)))
+    error = spread * column_sizes(forces / units[:, None]) * spread
+    size = jnp.maximum(column_sizes(units[:, None] * found.x), p.shards.max(column_sizes(p.b)))
+    spared &= ~some(error > _MAX_RESIDUAL_ERROR * size) & has_spare_rows(weights, 100 / eps(p.a))
+    spared |= p.has_mild_weights()
+    return repair(~spared, rests_on_heavy_rows, spared)
+
+
+def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    """The same for a wide fit, where the units of A's columns make some rows of M heavy."""
+    seen, a = found.evidence, p.stacked()[0]
+    assert seen is not None
+    sizes = nonzero(column_sizes(a))
+    condition = frobenius(seen.lengths[:, None] * seen.inverse.estimate())
+    even = (largest(sizes) <= _EVEN * least(sizes)) | (condition <= _EVEN)
+
+    def passes() -> Array:
+        return _spares_light_rows(seen, nonzero(column_sizes(transpose(divide(a, sizes)))))[0]
+
+    return repair(~even, passes, even)
+
+
+def has_mild_weights(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    return p.has_mild_weights()

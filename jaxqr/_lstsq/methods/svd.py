@@ -4,46 +4,63 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint
+from jaxqr._lanes.indexing import adjoint, pad
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import column_sizes, divide
+from jaxqr._lanes.scaling import column_sizes, divide, norm
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
-from jaxqr._lstsq.methods.shortest import shortest
-from jaxqr._lstsq.methods.solution import RankTest, Solution, column_norms
-from jaxqr._lstsq.plain import compact
+from jaxqr._lstsq.augmented import Conditioning, Factors
+from jaxqr._lstsq.methods.pivoted import Reduced, complement, passes_for, shortest, sorted_rows
+from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._spectral.singular.svd import svd
 
 
-def truncated(a: Array, tolerance: Array | float) -> tuple[Array, Array, Array, Array]:
-    """U, V, V S⁺ and the rank. S⁺ leaves out the values up to ``tolerance`` times the largest."""
-    if len(a) < a.shape[1]:  # the small ones are accurate only if the long columns come first
-        place = places(-column_sizes(a))
-        u, s, vh = svd(unpermute(a, place, 1))
-        vh = permute(vh, place, 1)
+def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    """At the default rank, which is that of A with unit columns."""
+    a, b, place = sorted_rows(p, *p.stacked(), with_q)
+    test = RankTest.of(p, norm(a, core=2), None)
+    u, s, vh = svd(divide(a, test.scales))
+    # In a wide matrix the rounding errors of many columns add up in each singular value.
+    kept = s > test.tolerance * (a.shape[1] / len(s)) ** 0.5
+    sides = divide(beside_identity(inner(u, b)), s[:, None])
+    q = (lambda: permute(jnp.where(kept, u, 0), place)) if with_q else None
+    return shortest(p, Reduced(vh, sides, total(kept.astype(jnp.int32)), test, q))[0]
+
+
+def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    """Without the singular values up to ``rcond`` times the largest."""
+    given, n = p.stacked(), p.a.shape[1]
+    a, b, place = sorted_rows(p, *given, with_q)
+    lengths = norm(a, core=2)
+    test = RankTest.of(p, lengths, rcond)
+    a = divide(a, test.scales)
+    if p.is_wide:  # the small values are accurate only if the long columns come first
+        columns = places(-column_sizes(a))
+        u, s, vh = svd(unpermute(a, columns, 1))
+        vh = permute(vh, columns, 1)
     else:
         u, s, vh = svd(a)
-    v, kept = adjoint(vh), s > tolerance * s[0]
-    z = nan_unless(~jnp.isnan(tolerance * s[0]), jnp.where(kept, divide(v, s), 0))
-    return u, v, z, total(kept.astype(jnp.int32))
+    v, kept = adjoint(vh), s > test.tolerance * s[0]
 
+    def over_values(vectors: Array, scales: Array) -> Array:
+        vectors = divide(jnp.where(kept, divide(vectors, s), 0), scales)
+        return nan_unless(~jnp.isnan(test.tolerance * s[0]), vectors)
 
-def solve(p: Problem, rcond: Array | None) -> Solution:
-    (a, b), n, k = compact(p), p.a.shape[1], p.b.shape[1]
-    test = RankTest.of(p, column_norms(p, a), rcond)
-    a = divide(a, test.scales)
+    z = over_values(v, test.scales[:, None])
+    x, rank = matmul(z, inner(u, b)), total(kept.astype(jnp.int32))
 
-    def sides(u: Array) -> Array:
-        return inner(u, beside_identity(b)) if p.is_wide else beside_identity(inner(u, b))
+    def factors() -> Factors:
+        left, right = jnp.where(kept, permute(u, place), 0), jnp.where(kept, v, 0)
+        if p.is_wide:
+            passes = passes_for(p, p.tall())
+            return Factors(over_values(left, test.scales[0]), right, None, passes, complement(left))
+        if with_q:
+            return Factors(z, left, null=complement(right))
+        return Factors(z, None, Conditioning.of(lengths, z), null=complement(right))
 
-    if rcond is not None:
-        u, v, z, rank = truncated(a, test.tolerance)
-        solved = matmul(divide(z, test.scales[:, None]), sides(u))
-        return Solution(solved[:, :k], solved[:, k:], rank, basis=v)
-    u, s, vh = svd(a)
-    # In a wide matrix the rounding errors of many columns add up in each singular value.
-    rank = total((s > test.tolerance * (n / len(s)) ** 0.5).astype(jnp.int32))
-    solved = shortest(vh, divide(sides(u), s[:, None]), rank, test)
-    return Solution(solved[:, :k], solved[:, k:], rank)
+    residual = given[1] - matmul(given[0], x)
+    if p.is_wide:
+        residual = jnp.where(rank < len(a), residual, 0)
+    return Solution(x, residual, rank, factors, spans=pad(v[-n:], 0, n))

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.choices import nan_unless, repair
+from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import transpose, zeros
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, power_of_two, scaled
 from jaxqr._lanes.sums import every, largest
+from jaxqr._lstsq import fit
 from jaxqr._lstsq import solve as least_squares
-from jaxqr._lstsq.methods import choice, stiff
-from jaxqr._lstsq.methods.full_rank import Candidate, is_certain
+from jaxqr._lstsq.methods.solution import Solution
+from jaxqr._lstsq.plan import FULL_RANK_ONLY, Plan
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.problems import square
 from jaxqr._target.floats import limit
@@ -38,27 +39,27 @@ def _with_even_rows(a: Array, b: Array) -> tuple[Problem, Array]:
     return Problem(a, b, power_of_two(2 * rows, a.dtype)), sides - top
 
 
-def _has_even_rows(a: Array) -> Array:
-    sizes = column_sizes(transpose(a))
-    return every((sizes == 0) | (sizes >= eps(a) ** 0.25 * largest(sizes)))
+def _spares_small_rows(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    """Whether a tall fit keeps half its digits, or else has no small rows that may be the cause."""
+
+    def has_even_rows() -> Array:
+        sizes = column_sizes(transpose(p.a))
+        return every((sizes == 0) | (sizes >= eps(p.a) ** 0.25 * largest(sizes)))
+
+    enough = square.keeps_half_the_digits(p, rcond, found)
+    return repair(~enough, has_even_rows, enough)
 
 
 def _fast(a: Array, b: Array, method: str) -> Attempt:
-    """An ordinary fit will do, unless it loses half its digits and small rows may be the cause."""
+    """An ordinary fit will do, unless it drowns small rows. A wide one never mixes its rows."""
     m, n = a.shape[:2]
     if m == n:
         return square.fast(a, b)
     if method != "auto":
         return None
-
-    def test(p: Problem, rcond: Array | None, found: Candidate) -> Array:
-        certain = is_certain(p, rcond, found)
-        if p.is_wide:  # its rows are never mixed
-            return certain
-        enough = square.keeps_half_the_digits(found)
-        return certain & repair(~enough, lambda: _has_even_rows(a), enough)
-
-    found = choice.first_fit(Problem(a, b), None, test=test)
+    plan = Plan.of(Problem(a, b), None, "fast")
+    route = plan.last._replace(tests=plan.last.tests + (_spares_small_rows,) * (m > n))
+    found = fit.fit(Problem(a, b), None, plan, route, for_rule=False)
     return [found.x], found.rank >= 0
 
 
@@ -67,8 +68,13 @@ def _general(a: Array, b: Array, method: str) -> tuple[Array]:
 
     def fitted() -> Array:
         p, e = _with_even_rows(a, b)
-        found = stiff.solve(p) if method == "auto" else least_squares.general(p, None, method)
-        return ldexp(nan_unless(found.rank >= 0, found.x), e)
+        plan = Plan.of(p, None, method)
+
+        def general() -> Array:
+            return fit.last(p, None, plan, for_rule=False).x
+
+        attempt = None if method == "auto" else fit.first(p, None, plan, for_rule=False)
+        return ldexp(general() if attempt is None else repair(~attempt[1], general, attempt[0][0]), e)
 
     if len(a) != a.shape[1]:
         return (fitted(),)
@@ -101,7 +107,7 @@ def _at_any_rank_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, A
 
 def solve(a: Array, b: Array, method: str) -> Array:
     """The shortest least-squares solution, for columns B."""
-    if method not in choice.FULL_RANK_ONLY:
+    if method not in FULL_RANK_ONLY:
         return _at_any_rank(a, b, method)
     if 0 < len(a) <= a.shape[1]:  # every equation will hold, so it may be multiplied by anything
         rows = -exponent(column_sizes(transpose(a)))[:, None]

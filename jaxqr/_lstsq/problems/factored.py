@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, steps, transpose, zeros
-from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.indexing import steps, transpose, zeros
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, normalized
 from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._lstsq.augmented import Augmented, Factors
 from jaxqr._lstsq.problems.square import first_scaling, row_exponents
 from jaxqr._qr.derivatives import qr_jvp
 from jaxqr._qr.factorizations import by_reflectors
@@ -60,10 +60,8 @@ def _solve(factors: Factored, b: Array, with_adjoint: bool) -> tuple[Array]:
         rows, columns = columns, rows
     sides = row_exponents(transpose(b), rows) if len(rows) > 1 else exponent(column_sizes(b)) - rows
     b = ldexp(b, -rows[:, None] - sides)
-    if with_adjoint:
-        x = matmul(q, solve_triangular(adjoint(r), b, lower=True))
-    else:
-        x = solve_triangular(r, inner(q, b))
+    system = Augmented(q, Factors(None, q, triangle=r))  # with Q at hand, a solve never reads M
+    x = system.solve(None, b)[0] if with_adjoint else system.solve(b, None)[1]
     return (nan_unless(jnp.isfinite(column_sizes(x)), ldexp(x, sides - columns[:, None])),)
 
 

@@ -1,6 +1,6 @@
 """Least squares with x ≥ 0: reduce A once, then search each column of B by itself.
 
-The derivative is that of least squares on the columns in use, on which Aᵀ W (b − A x) = λ x.
+The derivative is that of least squares on the columns in use.
 """
 
 from collections.abc import Sequence
@@ -11,14 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import beside, diagonal, eye
-from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import eps, nonzero, norm, scaled
-from jaxqr._lanes.sums import least
-from jaxqr._lstsq.methods.stiffness import is_uneven
-from jaxqr._lstsq.problem import Problem
+from jaxqr._lanes.indexing import beside, diagonal, eye, transpose
+from jaxqr._lanes.products import inner
+from jaxqr._lanes.scaling import column_sizes, eps, nonzero, norm, scaled
+from jaxqr._lanes.sums import largest, least, some
+from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Pair, System
+from jaxqr._lstsq.problem import Problem, Units
 from jaxqr._lstsq.problems.active_set import search
-from jaxqr._lstsq.units import Units
 from jaxqr._qr.householder import triangularize
 from jaxqr._target.primitives import precision_of
 from jaxqr._target.thresholds import SMALL_STEPS
@@ -41,20 +40,27 @@ def _triangle(p: Problem, system: Array) -> Array:
     return triangularize(jnp.concatenate([top, system]), n)[1]
 
 
+def _has_drowned_rows(given: Problem) -> Array:
+    """Whether the weights are over 1/eps apart, and do not just even out rows in other units."""
+    p, (heaviest, lightest) = given.without_unused_rows(), given.extreme_weights()
+    sizes = column_sizes(transpose(p.whiten(p.a / nonzero(column_sizes(p.a)))))
+    is_light = (sizes > 0) & (sizes <= eps(sizes) ** 0.2 * largest(sizes))
+    return (heaviest * eps(sizes) > lightest) & some(is_light)
+
+
 def _reduce(given: Problem) -> tuple[Array, Array, Array]:
     """R, QᵀB and |A|ᵀ|B|, scaled by `Units`.
 
     The search does not keep the digits of each row. So R is NaN if rows that weigh less than eps
     times others may decide x.
     """
-    units = Units.of(given)
-    valid = units.valid
+    units, valid, _ = Units.of(given)
     p, n = units.problem(given.without_unused_rows()), given.a.shape[1]
     system = p.whiten(beside(p.a, p.b))
     r, c = jnp.split(system if _is_wide(p) else _triangle(p, system), [n], axis=1)
     if p.weights is not None:
         weak = least(abs(diagonal(r)) / nonzero(norm(r[:, : len(r)], core=2))) < eps(r) ** 0.5
-        valid &= ~((weak | _is_wide(p)) & is_uneven(given, 1 / eps(r)))
+        valid &= ~((weak | _is_wide(p)) & _has_drowned_rows(given))
     return nan_unless(valid, r), c, inner(abs(p.whiten(p.a)), abs(p.whiten(p.b)))
 
 
@@ -71,34 +77,38 @@ _search = Operation(
 
 
 @jax.custom_jvp
-def _tied(p: Problem, x: Array, z: Array) -> Array:
-    """x as a function of the problem. ``z`` has a Z for each of its columns."""
-    return x
+def _tied(p: Problem, x: Array, z: Array) -> Pair:
+    """The residual and x, as functions of a problem with one column b. Z is that of `search`."""
+    return p.residual(x), x
 
 
 @_tied.defjvp
-def _tied_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (p, _, z), x = primals, _tied(*primals)
+def _tied_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    p, _, z = primals
 
-    def slope(p: Problem) -> Array:
-        return p.correlate(p.residual(x)) - p.penalty(x)
+    def solve(p: Problem) -> Pair:
+        # Z is zero on the columns that are not in use, so the solve neither reads nor moves them.
+        m = lax.stop_gradient(p).with_ridge_on_top()[0]
+        factors = Factors(z, conditioning=Conditioning.of(norm(m, core=2), z))
+        return System(p, Augmented(m, factors), is_wide=False, smooth=True).solve(p.b, None)
 
-    def solve(z: Array, g: Array) -> Array:
-        return matmul(z, inner(z, g[:, None]))[:, 0]
-
-    # Z is zero on the columns that are not in use, so the solve neither reads nor moves them.
-    with precision_of([x]), numpy_semantics():
-        g = jax.jvp(slope, (p,), tangents[:1])[1]
-        return x, lax.custom_linear_solve(
-            p.normal, g, lambda _, g: jax.vmap(solve, (0, 1), 1)(z, g), symmetric=True
-        )
+    with precision_of([z]), numpy_semantics():
+        (r, _), moved = jax.jvp(solve, (p,), tangents[:1])
+        return (r, _tied(*primals)[1]), moved
 
 
 def nnls(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Sequence[Array]:
     given = placed_alike(Problem.of(a, b, weights, ridge))
-    units = Units.of(given)
-    x, z, rank = jax.vmap(_search, (None, 1, 1), [1, 0, 0])(*_reduced(lax.stop_gradient(given)))
+    units = Units.of(given)[0]
+    x, z, rank = jax.vmap(_search, (None, 1, 1))(*_reduced(lax.stop_gradient(given)))
     p = units.for_derivative(given)
-    x = _tied(p, x, z) * jnp.where(rank < 0, jnp.nan, 1)
-    misfit = given.misfit(scaled(p.residual(x), units.b))
-    return units.times_x(x), misfit, rank
+    missing = None if p.missing is None else jnp.broadcast_to(p.missing, p.b.shape)
+
+    def column(b: Array, missing: Array | None, x: Array, z: Array) -> Pair:
+        missing = None if missing is None else missing[:, None]
+        r, x = _tied(p._replace(b=b[:, None], missing=missing), x[:, None], z)
+        return r[:, 0], x[:, 0]
+
+    r, x = jax.vmap(column, (1, 1, 0, 0), 1)(p.b, missing, x, z)
+    known = jnp.where(rank < 0, jnp.nan, 1)
+    return units.times_x(known * x), given.misfit(scaled(known * r, units.b)), rank

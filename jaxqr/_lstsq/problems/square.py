@@ -15,8 +15,9 @@ from jaxqr._lanes.products import inner, matmul, matvec
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, is_finite, ldexp, magnitude, nonzero
 from jaxqr._lanes.sums import largest, least, total
 from jaxqr._lanes.triangular import library_solve
-from jaxqr._lstsq.methods import choice
-from jaxqr._lstsq.methods.full_rank import Candidate
+from jaxqr._lstsq.fit import fit
+from jaxqr._lstsq.methods.solution import Solution
+from jaxqr._lstsq.plan import Plan
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import householder
 from jaxqr._qr.rank import independence
@@ -32,27 +33,29 @@ _MAX_SCALINGS = 6
 _SINGULAR = 0.5
 
 
-def keeps_half_the_digits(found: Candidate) -> Array:
-    """Whether κ² eps < 1, or nearly, for the condition number κ of the columns at unit length."""
-    return (
-        independence(found.lengths[:, None] * found.inverse.estimate()) > eps(found.lengths) ** 0.5
-    )
+def keeps_half_the_digits(p: Problem, rcond: Array | None, found: Solution) -> Array:
+    """Whether κ² eps < 1, or nearly, for the condition number κ of the columns at unit length.
+
+    This is far stricter than the test for full rank, and needs only the probes.
+    """
+    seen = found.evidence
+    assert seen is not None
+    return independence(seen.lengths[:, None] * seen.inverse.estimate()) > eps(p.a) ** 0.5
 
 
 def fast(a: Array, b: Array) -> Attempt:
     """Solve as a fit, and correct x once. That squares the error κ·eps: enough if κ² eps < 1."""
+    given = Problem(a, b)
+    plan = Plan.of(given, None, "fast")
 
-    def corrected(p: Problem) -> Candidate:
-        found = choice.fastest(len(a), len(a))(p)
-        x = found.solution.x
-        x += found.inverse.solve_gram(p.correlate(p.residual(x)))
-        return found._replace(solution=found.solution._replace(x=x))
+    def corrected(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+        found = plan.last.method(p, rcond, with_q)
+        assert found.evidence is not None
+        dx = found.evidence.inverse.solve_gram(p.correlate(p.residual(found.x)))
+        return found._replace(x=found.x + dx)
 
-    def test(p: Problem, rcond: Array | None, found: Candidate) -> Array:
-        """This is far stricter than the test for full rank, and needs only the probes."""
-        return keeps_half_the_digits(found)
-
-    found = choice.first_fit(Problem(a, b), None, corrected, test)
+    route = plan.last._replace(method=corrected, tests=(keeps_half_the_digits,))
+    found = fit(given, None, plan, route, for_rule=False)
     return [found.x], found.rank >= 0
 
 

@@ -18,11 +18,13 @@ from jax import Array
 
 from jaxqr._lanes.choices import repeat, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose
-from jaxqr._lanes.products import matvec
-from jaxqr._lanes.scaling import divide, eps, magnitude, squared, squared_lengths, tiny
+from jaxqr._lanes.permutations import places, unpermute
+from jaxqr._lanes.products import matmul, matvec, outer
+from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, normalized, squared, squared_lengths, tiny
 from jaxqr._lanes.sums import argmax, pick, total
-from jaxqr._lstsq.methods.solution import RankTest, Solution, column_norms
-from jaxqr._lstsq.plain import compact
+from jaxqr._lstsq.augmented import Conditioning, Factors
+from jaxqr._lstsq.methods.householder import compact
+from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import HONEST_PIVOTS
 
@@ -83,14 +85,28 @@ def _three_passes(start: Array, metric: Array, tolerance: Array | float) -> _Sta
     return repeat(step, first, lambda state: state.current <= _SHORTEN, (n + 2) ** 2)
 
 
-def solve(p: Problem) -> Solution:
-    (a, b), n = compact(p), p.a.shape[1]
-    test = RankTest.of(p, column_norms(p, a), None)
+def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    given, n = p.stacked(), p.a.shape[1]
+    a, b = given if with_q else compact(p, *given)
+    test = RankTest.of(p, jnp.sqrt(squared_lengths(a)), None)
     upper = transpose(beside(divide(a, test.scales), b))
     start = jnp.concatenate([upper, eye(len(upper), n, upper)], axis=1)
     metric = squared((tiny(a) / eps(a)) ** 0.5 / test.sizes)  # times a constant, to stay in range
     columns, _, used_in, _ = _three_passes(start, metric, test.tolerance)
     upper, lower = jnp.split(transpose(columns), [len(a)])
     lower, independent = divide(lower, test.scales[:, None]), used_in[:n] == _RANK
-    z = jnp.where(independent, divide(lower, jnp.sqrt(squared_lengths(upper)))[:, :n], 0)
-    return Solution(-lower[:, n:], z, total(independent.astype(jnp.int32)))
+    x = -lower[:, n:]
+
+    def factors() -> Factors:
+        lengths = jnp.where(independent, jnp.sqrt(squared_lengths(upper[:, :n])), 0)
+        both = jnp.concatenate([lower, upper])[:, :n]
+        both = jnp.where(independent, divide(both, nonzero(lengths)), 0)
+        null = normalized(p.measure(jnp.where(independent, 0, lower[:, :n])), core=2)
+        null = outer(null, null)
+        if not with_q:
+            return Factors(both[:n], None, Conditioning.of(test.scales, both[:n]), null=null)
+        # A solve takes the columns of Q in the order in which they were chosen: the longest first.
+        return Factors(*jnp.split(unpermute(both, places(-lengths), 1), [n]), null=null)
+
+    residual = upper[:, n:] if with_q else given[1] - matmul(given[0], x)
+    return Solution(x, residual, total(independent.astype(jnp.int32)), factors)

@@ -1,0 +1,388 @@
+"""The one solve, which gives a fit and all its derivatives (Björck, BIT 7, 1967).
+
+A method factors the tall matrix M of a problem. Its `Factors` then solve
+
+    r + M x = f        Mᴴ r = g
+
+r comes out of the solve, and is never computed as f − M x: in a heavy row that is only rounding
+error, which a derivative would multiply by the row's size. `System` poses the same equations in
+terms of A, W and the ridge.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import Tree, branch, repair, repeat
+from jaxqr._lanes.indexing import adjoint, pad, transpose, zeros
+from jaxqr._lanes.products import inner, matmul, rank_one, vecmat
+from jaxqr._lanes.scaling import divide, eps, nonzero, norm, tiny
+from jaxqr._lanes.shards import WHOLE, Shards
+from jaxqr._lanes.triangular import solve_triangular
+from jaxqr._lstsq.problem import Problem
+from jaxqr._qr.cholesky_qr import ACCURATE
+from jaxqr._qr.rank import independence
+from jaxqr._qr.rowwise import sharded_norms
+from jaxqr._target.floats import limit
+from jaxqr._target.fusion import stored
+
+Pair = tuple[Array, Array]
+Side = Array | None  # None stands for zeros, and spares the work on them
+
+# A correction shrinks the error at least fourfold in a trusted problem, and usually far more.
+_MAX_CORRECTIONS = 12
+
+
+class Conditioning(NamedTuple):
+    """What a solve without Q has to know, to tell when it has corrected enough.
+
+    Attributes:
+        lengths: The norms of the columns of M.
+        condition: The condition number of M with those columns at unit length.
+        amplification: How far M Z is from orthonormal, in eps, beyond what the condition explains.
+    """
+
+    lengths: Array
+    condition: Array
+    amplification: Array
+
+    @classmethod
+    def of(cls, lengths: Array, z: Array, amplification: Array | float = 1) -> "Conditioning":
+        condition = 1 / independence(lengths[:, None] * z)
+        return cls(lengths, condition, amplification + jnp.zeros_like(condition))
+
+
+class Factors(NamedTuple):
+    """M Z = Q, where Q has orthonormal columns and, at deficient rank, zero ones.
+
+    Attributes:
+        z: R⁻¹ at full rank. At any rank, Z Qᴴ is the pseudoinverse of M.
+        q: None if Q was not formed.
+        conditioning: None if it was.
+        passes: How often Q has to be applied to r, if that depends on the member: each pass gains
+            a factor of eps in a heavy row. It is zero for a member whose Q was not formed.
+        null: The orthogonal projection on the null space of M L⁻¹. None at full rank.
+        triangle: R, which may stand in for Z.
+    """
+
+    z: Array | None
+    q: Array | None = None
+    conditioning: Conditioning | None = None
+    passes: Array | None = None
+    null: Array | None = None
+    triangle: Array | None = None
+
+    def times_z(self, y: Array) -> Array:
+        if self.z is not None:
+            return matmul(self.z, y)
+        assert self.triangle is not None
+        return solve_triangular(self.triangle, y)
+
+    def times_z_adjoint(self, g: Array) -> Array:
+        if self.z is not None:
+            return inner(self.z, g)
+        assert self.triangle is not None
+        return solve_triangular(adjoint(self.triangle), g, lower=True)
+
+
+class Augmented(NamedTuple):
+    """The system of a factored M.
+
+    ``in_turn`` says that Q may come from modified Gram-Schmidt. Such a Q is only nearly
+    orthonormal, yet is as good as Householder's if its columns are applied one after another: down
+    them, and back up (Björck and Paige, BIT 34, 1994).
+    """
+
+    m: Array
+    factors: Factors
+    in_turn: bool = False
+    shards: Shards = WHOLE
+
+    def solve(self, f: Side, g: Side) -> Pair:
+        """r and x. At deficient rank x is the shortest, and the null part of g is ignored."""
+        q, conditioning, passes = self.factors[1:4]
+        if conditioning is None:
+            return self._by_q(f, g)
+        if q is None:
+            return self.by_corrections(f, g)[0]
+        assert passes is not None
+        return branch(passes > 0, lambda: self._by_q(f, g), lambda: self.by_corrections(f, g)[0])
+
+    def _sweep(self, r: Array, h: Side, upwards: bool) -> Pair:
+        """Subtract Q t from r, so that Qᴴ r becomes h. Returns the new r, and t."""
+        q = self.factors.q
+        assert q is not None
+        if not self.in_turn:
+            t = self.shards.sum(inner(q, r)) - (0 if h is None else h)
+            return r - matmul(q, t), t
+
+        def step(r: Array, item: tuple[Array, Side]) -> Pair:
+            column, wanted = item
+            t = stored(vecmat(column.conj(), r) - (0 if wanted is None else wanted))
+            return r - rank_one(column, t), t
+
+        return lax.scan(step, r, (transpose(q), h), reverse=upwards)
+
+    def settled(self, r: Array, h: Side) -> Pair:
+        """The last pass of a solve, repeated for members that need it. It returns as `_sweep`."""
+        if self.factors.passes is None:
+            return self._sweep(r, h, upwards=True)
+
+        def again(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            r, t = self._sweep(state[0], h, upwards=True)
+            return r, state[1] + t, state[2] - 1
+
+        start = r, zeros(self.m.shape[1], r.shape[1], r), self.factors.passes
+        most = limit(r.dtype, lambda f: 2 * f.maxexp // f.nmant + 2)
+        return repeat(again, start, lambda state: state[2] > 0, most)[:2]
+
+    def _by_q(self, f: Side, g: Side) -> Pair:
+        factors = self.factors
+        h = None if g is None else factors.times_z_adjoint(g)
+        if self.in_turn:
+            r, t = (self._blank(g), 0) if f is None else self._sweep(f, None, upwards=False)
+            return self.settled(r, h)[0], factors.times_z(t - (0 if h is None else h))
+        # As products, the columns of Q act all at once. A second pass makes up for that.
+        r, t = (matmul(factors.q, h), -h) if f is None else self._sweep(f, h, upwards=False)
+        r, more = self.settled(r, h)
+        return r, factors.times_z(t + more)
+
+    def _blank(self, g: Side) -> Array:
+        assert g is not None
+        return zeros(len(self.m), g.shape[1], g)
+
+    def by_corrections(self, f: Side, g: Side) -> tuple[Pair, Array]:
+        """The solve without Q, by corrected semi-normal equations; and where they converged.
+
+        Each step applies Z Zᴴ to the defect of Mᴴ r = g, and moves x and r together. The steps end
+        when the next would be rounding error even in a heavy row of r, or when they stop gaining.
+        """
+        m, factors, u = self.m, self.factors, eps(self.m)
+        assert factors.conditioning is not None
+        lengths, condition, amplification = factors.conditioning
+        rate = jnp.maximum(16 * u * (amplification + condition), u**0.5)  # at which errors shrink
+
+        def defect(r: Side) -> Array:
+            slope = 0 if r is None else self.shards.sum(inner(m, r))
+            return factors.times_z_adjoint(slope - (0 if g is None else g))
+
+        def correct(_: Array, last: _Correction) -> _Correction:
+            r = (0 if f is None else f) - matmul(m, last.x)
+            y = defect(r)
+            dx = factors.times_z(y)
+            step, size = (norm(lengths[:, None] * x, core=2) for x in (dx, last.x + dx))
+            left = jnp.clip(u * condition**2, rate, 1) * step
+            # ‖M dx‖, beside what rounding M alone would do to M x.
+            rounding = u * (size + condition * sharded_norms(r, self.shards))
+            converged = rate * norm(y, core=2) <= rounding
+            pending = ~converged | ((left > 16 * u * size) & (4 * step < last.step))
+            return _Correction(r, last.x + dx, dx, step, pending & jnp.isfinite(step), converged)
+
+        x = factors.times_z(defect(f))
+        r, never = self._blank(g) if f is None else f, jnp.full(x.shape[1:], jnp.inf, x.real.dtype)
+        pending = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, never.shape)
+        start = _Correction(r, x, x, never, pending, ~pending)
+        end = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
+        return (end.r - matmul(m, end.dx), end.x), end.converged
+
+    def solve_transposed(self, h: Side, k: Side, measure: Array) -> Pair:
+        """u and y with L² u + Mᴴ y = h and M u = k. ``measure`` is the diagonal of L."""
+        assert self.factors.null is not None
+        u = 0 if h is None else divide(matmul(self.factors.null, divide(h, measure)), measure)
+        if k is not None:
+            x = self.solve(k, None)[1]
+            u, h = u + x, (0 if h is None else h) - measure * (measure * x)
+        return u, self.solve(None, h)[0]
+
+
+class _Correction(NamedTuple):
+    """``r`` is the residual from before the step ``dx``, whose length is ``step``."""
+
+    r: Array
+    x: Array
+    dx: Array
+    step: Array
+    pending: Array
+    converged: Array
+
+
+class System(NamedTuple):
+    """The equations of a problem, in a form that is linear in A, in W and in the ridge λ.
+
+        α r + A x = f        Aᴴ W r − β L² x = g
+
+    The fit has f = b and g = 0. A tall one takes α = 1 and β = λ, so that r is its residual. A
+    wide one takes α = λ and β = 1, so that x = Aᴴ W r is its shortest solution. No square root
+    appears, so weights and the ridge have derivatives at zero.
+
+    Attributes:
+        augmented: The factored M of the problem.
+        is_wide: Whether that was made from Aᴴ.
+        deficient: Where M has a null space. None if the call rules that out, and the code for it
+            is then not compiled.
+        smooth: Whether JAX may differentiate a solve with respect to the problem.
+        swapped: Whether α and β have changed places, and λ is left out. At deficient rank, that
+            gives a tall fit its shortest x, and a wide one its residual.
+    """
+
+    problem: Problem
+    augmented: Augmented
+    is_wide: bool
+    deficient: Array | None = None
+    smooth: bool = False
+    swapped: bool = False
+
+    def other(self) -> "System":
+        return self._replace(swapped=True)
+
+    def if_deficient(self, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return otherwise if self.deficient is None else repair(self.deficient, compute, otherwise)
+
+    @property
+    def _has_unit_alpha(self) -> bool:
+        return self.is_wide == self.swapped
+
+    @property
+    def _ridge(self) -> Array | float:
+        return 0.0 if self.swapped or self.problem.ridge is None else self.problem.ridge
+
+    def alpha(self, r: Array) -> Array:
+        """α r."""
+        return r if self._has_unit_alpha else self._ridge * r
+
+    def beta(self, x: Array) -> Array:
+        """β L² x."""
+        return (self._ridge if self._has_unit_alpha else 1) * self.problem.metric(x)
+
+    def _whitened(self, f: Side, g: Side) -> Pair:
+        """The solve for √W A, whose sides and results are those of M in another arrangement."""
+        augmented = self.augmented
+        top = len(augmented.m) - self.problem.a.shape[self.is_wide]  # the rows of the ridge
+        first, second = (f, g) if self._has_unit_alpha else (None if g is None else -g, f)
+        if self.swapped:
+            second = None if second is None else pad(second, top, 0)
+            measure = self.problem.measure(jnp.ones_like(augmented.m[0].real)[:, None])
+            first, second = augmented.solve_transposed(first, second, measure)
+            second = second[top:]
+        else:
+            first, second = augmented.solve(None if first is None else pad(first, top, 0), second)
+            first = first[top:]
+        return (first, second) if self._has_unit_alpha else (-second, first)
+
+    def _absent(self, r: Array) -> Array:
+        """r / α in the rows of weight zero, if they hold data and α is not zero. Elsewhere 0."""
+        p = self.problem
+        counted = p.weights[:, None] == 0
+        counted &= True if p.missing is None else ~p.missing
+        if self._has_unit_alpha:
+            return jnp.where(counted, r, 0)
+        usable = self._ridge > tiny(r) / eps(r) ** 2
+        return jnp.where(counted & usable, divide(r, jnp.where(usable, self._ridge, 1)), 0)
+
+    def _over_roots(self, r: Array) -> Array:
+        roots = self.problem.whiten(jnp.ones_like(r[:, :1].real))
+        return jnp.where(roots == 0, 0, divide(r, nonzero(roots)))
+
+    def unweighted(self, r: Array, f: Side, x: Array) -> Array:
+        """r from √W r. A row of weight zero is not in M, so it follows from its own equation."""
+        p = self.problem
+        if p.weights is None:
+            return r
+        return self._over_roots(r) + self._absent((0 if f is None else f) - matmul(p.a, x))
+
+    def _solve(self, f: Side, g: Side) -> Pair:
+        r, x = self._whitened(None if f is None else self.problem.whiten(f), g)
+        return self.unweighted(r, f, x), x
+
+    def _solve_adjoint(self, f: Side, g: Side) -> Pair:
+        p = self.problem
+        if p.weights is None or f is None:
+            s, v = self._whitened(f, g)
+            return p.whiten(s), v
+        absent = self._absent(f)
+        g = (0 if g is None else g) - p.shards.sum(inner(p.a, absent))
+        s, v = self._whitened(self._over_roots(f), g)
+        return p.whiten(s) + absent, v
+
+    def solve(self, f: Side, g: Side) -> Pair:
+        """r and x."""
+        p = self.problem
+
+        def apply(r: Array, x: Array) -> Pair:
+            return self.alpha(r) + matmul(p.a, x), p.correlate(r) - self.beta(x)
+
+        return self._implicit(apply, System._solve, System._solve_adjoint, f, g)
+
+    def solve_adjoint(self, f: Side, g: Side) -> Pair:
+        """s and v with α s + W A v = f and Aᴴ s − β L² v = g."""
+        p = self.problem
+
+        def apply(s: Array, v: Array) -> Pair:
+            first = self.alpha(s) + p.weigh(matmul(p.a, v))
+            return first, p.shards.sum(inner(p.a, s)) - self.beta(v)
+
+        return self._implicit(apply, System._solve_adjoint, System._solve, f, g)
+
+    def _implicit(
+        self,
+        apply: Callable[[Array, Array], Pair],
+        inverse: Callable[["System", Side, Side], Pair],
+        inverse_adjoint: Callable[["System", Side, Side], Pair],
+        f: Side,
+        g: Side,
+    ) -> Pair:
+        """The ``inverse`` of a linear map. If `smooth`, JAX differentiates it by more solves.
+
+        The two sides travel as one array, since JAX cannot transpose a solve with a constant part.
+        """
+        if not self.smooth:
+            return inverse(self, f, g)
+        p, (m, n) = self.problem, self.problem.a.shape[:2]
+        fixed = self._replace(problem=lax.stop_gradient(p))
+
+        def transposed(_: object, sides: Array) -> Array:
+            # Each device holds a share of the cotangent of what they all have a copy of.
+            s, v = inverse_adjoint(fixed, sides[:m].conj(), p.shards.sum(sides[m:].conj()))
+            return jnp.concatenate([s, divide(v, p.shards.devices)]).conj()
+
+        sides = pad(g, m, 0) if f is None else pad(f, 0, n) if g is None else jnp.concatenate([f, g])
+        both = lax.custom_linear_solve(
+            lambda z: jnp.concatenate(apply(z[:m], z[m:])),
+            sides,
+            lambda _, sides: jnp.concatenate(inverse(fixed, sides[:m], sides[m:])),
+            transposed,
+        )
+        return both[:m], both[m:]
+
+    def null(self, h: Array) -> Array:
+        """For a tall A, the part of L⁻² h that lies in its null space."""
+        return self.other().solve(None, -h)[1]
+
+    def dual(self, x: Array) -> Array:
+        """For a tall A and its shortest solution x, a y with Aᴴ W y = L² x."""
+        return self.other().solve(None, self.other().beta(x))[0]
+
+    def correction(
+        self, f: Array, g: Array, x: Array, outside: Side, slope: Callable[[Array, Side], Array]
+    ) -> tuple[Array, Array, Side]:
+        """The changes of r, x and ``outside`` that make up for defects f and g in the equations.
+
+        At deficient rank there is a third equation (Golub and Pereyra, SIAM J. Numer. Anal. 10,
+        1973), whose defect is ``slope(y, h)`` = Aᴴ W y − h. For a tall A it says that x is the
+        shortest solution. For a wide one it says that the part of b ``outside`` the range of A is
+        orthogonal to it.
+        """
+        other = self.other()
+        if outside is not None:
+            moved = self.if_deficient(
+                lambda: other.solve(f, -slope(outside, None))[0], jnp.zeros_like(f)
+            )
+            return *self.solve(f - moved, g), moved
+        dr, dx = self.solve(f, g)
+
+        def shortest() -> Array:
+            return dx + self.null(slope(self.dual(x), other.beta(x)) - other.beta(dx))
+
+        return dr, self.if_deficient(shortest, dx), None

@@ -1,0 +1,150 @@
+"""`covariance`, `pinv` and `project`: the one solve, with an identity or a fit on its sides.
+
+For a tall A, the system with f = 0 and g = −I has the solution x = G⁺ and r = −A G⁺, where
+G = Aᴴ W A + λ I. So x is the covariance, and −rᴴ the pseudoinverse.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import branch, nan_unless
+from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, zeros
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lstsq import fit, truncation
+from jaxqr._lstsq.augmented import Pair, System
+from jaxqr._lstsq.fit import Kept
+from jaxqr._lstsq.plan import Plan, Route
+from jaxqr._lstsq.problem import Problem, Units
+from jaxqr._lstsq.solve import fitted, lstsq
+from jaxqr._target.fusion import unfolded
+from jaxqr._target.thresholds import FEW_PASSES
+from jaxqr._transform.operation import Attempt, Operation
+from jaxqr._transform.placement import placed_alike
+from jaxqr._transform.rules import Rule
+
+# The covariance or the pseudoinverse, the rank, and what the derivative reuses.
+_Inverse = tuple[Array, Array, Kept]
+
+
+def _invert(given: Problem, rcond: Array | None, plan: Plan, route: Route, pinv: bool) -> _Inverse:
+    *_, rank, kept = fit.fit(given, rcond, plan, route, for_rule=True)
+    if pinv:
+        augmented, n = kept.system(given, rank, plan).augmented, given.a.shape[1]
+        inverse = kept.units.times_z(adjoint(augmented.solve(None, eye(n, n, given.a))[0]))
+    else:
+        z = kept.units.times_z(kept.factors.z)
+        inverse = hermitian_part(outer(z, z))
+    return inverse, rank, kept
+
+
+def _first(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> Attempt:
+    if plan.first is None:
+        return None
+    found = _invert(p, rcond, plan, plan.first, pinv)
+    return found, found[1] >= 0
+
+
+def _last(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> _Inverse:
+    inverse, rank, kept = _invert(p, rcond, plan, plan.last, pinv)
+    return nan_unless(rank >= 0, inverse), rank, kept
+
+
+def _placeholders(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> _Inverse:
+    m, n = p.a.shape
+    return zeros(n, m if pinv else n, p.a), jnp.int32(0), fit.blank(p, plan)
+
+
+def _solved(system: System) -> Pair:
+    """r and x for g = −I. At deficient rank, both g and x lose their part in the null space."""
+    other, n = system.other(), system.problem.a.shape[1]
+    g = -eye(n, n, system.problem.a)
+    r, x = system.solve(None, system.if_deficient(lambda: g - other.beta(system.null(g)), g))
+    return r, system.if_deficient(lambda: x - system.null(other.beta(x)), x)
+
+
+def _covariance_jvp(system: System, units: Units, tangent: Problem) -> Array:
+    """−G⁺ dG G⁺, with r in place of each product A G⁺; and a term for the null space."""
+    p, (r, x) = system.problem, _solved(system)
+    d = units.scale(tangent).zero_where(p.missing)
+    half = inner(p.weigh(r), matmul(d.a, x))
+    if d.weights is not None:
+        half -= inner(r, d.weigh(r)) / 2
+    half = half if d.ridge is None else half - d.ridge * inner(x, p.metric(x)) / 2
+    half = system.if_deficient(
+        lambda: half + system.null(inner(d.a, p.weigh(system.dual(x)))), half
+    )
+    return 2 * hermitian_part(units.times_z(adjoint(units.times_z(half))))
+
+
+def _truncated(plan: Plan, kept: Kept, rank: Array, order: int, given: Problem) -> Array:
+    """The covariance of a fit that an rcond cut, as a function of the problem to this order."""
+    units, _, system, y = truncation.restricted(plan.cut, given, kept.units, kept.spans, rank, order)
+    y = units.times_z(y)
+    return hermitian_part(outer(matmul(y, _solved(system)[1]), y))
+
+
+def _jvp(plan: Plan, pinv: bool, order: int, args: Any, results: Any, tangents: Any) -> list[Array]:
+    given, rank, kept = args[0], results[1], fit.kept_from(args[0], plan, results[2:])
+
+    def pseudoinverse(p: Problem) -> Array:
+        return kept.units.times_z(-adjoint(_solved(kept.system(p, rank, plan, smooth=True))[0]))
+
+    def usual() -> Array:
+        if pinv:
+            return jax.jvp(pseudoinverse, (given,), tangents[:1])[1]
+        system = kept.system(given, rank, plan, smooth=True)
+        return _covariance_jvp(system, kept.units, tangents[0])
+
+    def truncated() -> Array:
+        function = functools.partial(_truncated, plan, kept, rank, order)
+        return jax.jvp(function, (given,), tangents[:1])[1]
+
+    moved = branch(rank < given.full_rank, truncated, usual) if plan.cut else usual()
+    return [moved * jnp.where(rank < 0, jnp.nan, 1)]
+
+
+@functools.cache
+def _rule(plan: Plan, pinv: bool, order: int = 1) -> Rule:
+    jvp = functools.partial(_jvp, plan, pinv, order)
+    return Rule(1, jvp, smooth=functools.partial(_rule, plan, pinv, order + 1))
+
+
+def _inverse(p: Problem, rcond: Array | None, method: str, pinv: bool) -> Array:
+    plan = Plan.of(p, rcond, method, inverts=True)
+    operation = Operation(_last, _placeholders, _rule(plan, pinv), _first, tiling=FEW_PASSES)
+    return operation(p, lax.stop_gradient(rcond), wanted=(0,), plan=plan, pinv=pinv)[0]
+
+
+def covariance(
+    a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None, method: str
+) -> Array:
+    """The covariance of one problem. A wide A is made square by zero rows, as the result is."""
+    if (extra := a.shape[1] - len(a)) > 0:
+        a, weights = jax.tree.map(
+            lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),
+            placed_alike((a, weights)),
+        )
+    p = Problem.of(a, unfolded(zeros(len(a), 1, a)), weights, ridge)
+    return _inverse(p, rcond, method, pinv=False)
+
+
+def pinv(a: Array, rcond: Array | None) -> Array:
+    """A⁺. No identity is formed that is larger than A."""
+    m, n = a.shape
+    if m < n:
+        return lstsq(a, eye(m, m, a), rcond)[0]
+    if rcond is None:
+        return _inverse(Problem(a, a[:, :0]), None, "auto", pinv=True)
+    # An rcond cuts A and its adjoint alike, unlike the default rank.
+    return lstsq(a, eye(m, m, a), rcond)[0] if m == n else adjoint(pinv(adjoint(a), rcond))
+
+
+def project(a: Array, b: Array, rcond: Array | None) -> Array:
+    """A A⁺ b, as b less its residual. Unlike x, that is in range whenever the answer is."""
+    p = Problem(a, b)
+    return b - fitted(p, rcond, Plan.of(p, rcond), "residual")[0]
