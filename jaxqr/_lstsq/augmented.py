@@ -13,10 +13,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes.choices import Tree, branch, repair, repeat
-from jaxqr._lanes.indexing import adjoint, pad, transpose, zeros
+from jaxqr._lanes.indexing import adjoint, pad, take, transpose, zeros
 from jaxqr._lanes.products import inner, matmul, rank_one, vecmat
 from jaxqr._lanes.scaling import divide, eps, nonzero, norm, tiny
 from jaxqr._lanes.shards import WHOLE, Shards
@@ -25,7 +26,6 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.cholesky_qr import ACCURATE
 from jaxqr._qr.rank import independence
 from jaxqr._qr.rowwise import sharded_norms
-from jaxqr._target.floats import limit
 from jaxqr._target.fusion import stored
 
 Pair = tuple[Array, Array]
@@ -110,44 +110,44 @@ class Augmented(NamedTuple):
         assert passes is not None
         return branch(passes > 0, lambda: self._by_q(f, g), lambda: self.by_corrections(f, g)[0])
 
-    def _sweep(self, r: Array, h: Side, upwards: bool) -> Pair:
-        """Subtract Q t from r, so that Qᴴ r becomes h. Returns the new r, and t."""
-        q = self.factors.q
-        assert q is not None
-        if not self.in_turn:
-            t = self.shards.sum(inner(q, r)) - (0 if h is None else h)
-            return r - matmul(q, t), t
+    def _down(self, f: Array) -> Pair:
+        """Split f into Q t and a remainder, one column after another. Returns the remainder and t."""
 
-        def step(r: Array, item: tuple[Array, Side]) -> Pair:
-            column, wanted = item
-            t = stored(vecmat(column.conj(), r) - (0 if wanted is None else wanted))
+        def step(r: Array, column: Array) -> Pair:
+            t = stored(vecmat(column.conj(), r))
             return r - rank_one(column, t), t
 
-        return lax.scan(step, r, (transpose(q), h), reverse=upwards)
+        return lax.scan(step, f, transpose(self.factors.q))
 
-    def settled(self, r: Array, h: Side) -> Pair:
-        """The last pass of a solve, repeated for members that need it. It returns as `_sweep`."""
-        if self.factors.passes is None:
-            return self._sweep(r, h, upwards=True)
+    def up(self, r: Array, h: Side) -> Array:
+        """Move r along each column of Q, from the last to the first, so that Qᴴ r becomes h."""
+        columns, passes = transpose(self.factors.q), self.factors.passes
+        n = len(columns)
 
-        def again(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            r, t = self._sweep(state[0], h, upwards=True)
-            return r, state[1] + t, state[2] - 1
+        def step(i: Array, r: Array) -> Array:
+            j = n - 1 - lax.rem(i, jnp.int32(n))
+            column = take(columns, j)
+            t = vecmat(column.conj(), r) - (0 if h is None else take(h, j))
+            return r - rank_one(column, stored(t if passes is None else jnp.where(i < n * passes, t, 0)))
 
-        start = r, zeros(self.m.shape[1], r.shape[1], r), self.factors.passes
-        most = limit(r.dtype, lambda f: 2 * f.maxexp // f.nmant + 2)
-        return repeat(again, start, lambda state: state[2] > 0, most)[:2]
+        return lax.fori_loop(np.int32(0), np.int32(n) if passes is None else n * passes.max(), step, r)
 
     def _by_q(self, f: Side, g: Side) -> Pair:
-        factors = self.factors
+        factors, q, passes = self.factors, self.factors.q, self.factors.passes
         h = None if g is None else factors.times_z_adjoint(g)
         if self.in_turn:
-            r, t = (self._blank(g), 0) if f is None else self._sweep(f, None, upwards=False)
-            return self.settled(r, h)[0], factors.times_z(t - (0 if h is None else h))
-        # As products, the columns of Q act all at once. A second pass makes up for that.
-        r, t = (matmul(factors.q, h), -h) if f is None else self._sweep(f, h, upwards=False)
-        r, more = self.settled(r, h)
-        return r, factors.times_z(t + more)
+            r, t = (self._blank(g), 0) if f is None else self._down(f)
+            return self.up(r, h), factors.times_z(t - (0 if h is None else h))
+
+        # As products, the columns of Q act all at once. One more pass makes up for that.
+        def project(i: Array, state: Pair) -> Pair:
+            t = self.shards.sum(inner(q, state[0])) - (0 if h is None else h)
+            t = t if passes is None else jnp.where(i <= passes, t, 0)
+            return state[0] - matmul(q, t), state[1] + t
+
+        start = (matmul(q, h), -h) if f is None else (f, zeros(q.shape[1], f.shape[1], f))
+        r, t = lax.fori_loop(int(f is None), 2 if passes is None else passes.max() + 1, project, start)
+        return r, factors.times_z(t)
 
     def _blank(self, g: Side) -> Array:
         assert g is not None
@@ -347,7 +347,9 @@ class System(NamedTuple):
             s, v = inverse_adjoint(fixed, sides[:m].conj(), p.shards.sum(sides[m:].conj()))
             return jnp.concatenate([s, divide(v, p.shards.devices)]).conj()
 
-        sides = pad(g, m, 0) if f is None else pad(f, 0, n) if g is None else jnp.concatenate([f, g])
+        sides = (
+            pad(g, m, 0) if f is None else pad(f, 0, n) if g is None else jnp.concatenate([f, g])
+        )
         both = lax.custom_linear_solve(
             lambda z: jnp.concatenate(apply(z[:m], z[m:])),
             sides,

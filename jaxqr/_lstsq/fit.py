@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import zeros
+from jaxqr._lanes.indexing import transpose, zeros
 from jaxqr._lanes.scaling import ldexp, scaled, squared
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, System
 from jaxqr._lstsq.methods.solution import Solution
@@ -17,6 +17,11 @@ from jaxqr._lstsq.problem import Problem, Units
 from jaxqr._lstsq.refinement import refined
 from jaxqr._qr.rowwise import sharded_norms
 from jaxqr._transform.operation import Attempt
+
+
+def _turned(factors: Factors, plan: Plan) -> Factors:
+    """Q is kept transposed if a solve reads its columns one by one. This goes there and back."""
+    return factors._replace(q=transpose(factors.q)) if plan.in_turn else factors
 
 
 class Kept(NamedTuple):
@@ -32,20 +37,25 @@ class Kept(NamedTuple):
     is_first: Array
     spans: Array | None
 
-    def system(self, given: Problem, rank: Array, plan: Plan, smooth: bool = False, refining: bool = False) -> System:
+    def system(
+        self, given: Problem, rank: Array, plan: Plan, smooth: bool = False, refining: bool = False
+    ) -> System:
         """The equations of the problem in these units, with these factors to solve them."""
         p = self.units.for_derivative(given)
-        augmented = Augmented(jax.lax.stop_gradient(p).tall(), self.factors, plan.in_turn, p.shards)
+        factors = _turned(self.factors, plan)
+        augmented = Augmented(jax.lax.stop_gradient(p).tall(), factors, plan.in_turn, p.shards)
         can_lack_rank = self.factors.null is not None and (plan.cut is None or refining)
         deficient = rank < p.full_rank if can_lack_rank else None
         return System(p, augmented, p.is_wide, deficient, smooth)
 
-    def of_first(self, plan: Plan) -> "Kept":
+    def of_first(self, plan: Plan, is_wide: bool) -> "Kept":
         """The same for members that the first kernel served, without what only the other needs."""
         assert plan.first is not None
         units = self.units if plan.first.scales_a else self.units._replace(a=None)
-        z, q, conditioning, *_ = self.factors
-        return self._replace(units=units, factors=Factors(z, q if plan.with_q else None, conditioning))
+        z, q, conditioning, passes, *_ = self.factors
+        if plan.with_q or not is_wide:  # a wide one may have a Q in any case
+            q, passes = q if plan.with_q else None, None
+        return self._replace(units=units, factors=Factors(z, q, conditioning, passes))
 
 
 class Fit(NamedTuple):
@@ -83,7 +93,7 @@ def blank(p: Problem, plan: Plan) -> Kept:
     )
     units = Units(integers(n), integers(k), None if p.weights is None else integers())
     spans = None if plan.cut is None else zeros(2 * n, size, p.a)
-    return Kept(units, factors, jnp.zeros(lanes, bool), spans)
+    return Kept(units, _turned(factors, plan), jnp.zeros(lanes, bool), spans)
 
 
 def placeholders(p: Problem, rcond: Array | None, plan: Plan, for_rule: bool) -> Fit:
@@ -116,7 +126,11 @@ def _solution_of_system(system: System, found: Solution) -> tuple[Array, Array, 
         r = system.unweighted(r[top:], p.b, x)
         return r, x, r
     x, y = found.polished() if found.polished else augmented.solve(None, p.whiten(p.b))
-    x = x[top:] if augmented.factors.q is None else found.x[top:]
+    x = (
+        x[top:]
+        if augmented.factors.passes is None and augmented.factors.q is None
+        else found.x[top:]
+    )
     r = system.unweighted(-y, p.b, x)
     if found.residual is None:
         return r, x, system.alpha(r)
@@ -149,7 +163,7 @@ def fit(given: Problem, rcond: Array | None, plan: Plan, route: Route, for_rule:
 
     if for_rule or plan.refine:
         is_first = jnp.full(rank.shape, route == plan.first)
-        kept = Kept(units, found.factors(), is_first, found.spans)
+        kept = Kept(units, _turned(found.factors(), plan), is_first, found.spans)
         system = kept.system(given, rank, plan, refining=True)
         r, u, residual = _solution_of_system(system, found)
         if plan.refine:
@@ -157,12 +171,12 @@ def fit(given: Problem, rcond: Array | None, plan: Plan, route: Route, for_rule:
             misfit = given.without_unused_rows().misfit(scaled(residual, units.b))
             result = result._replace(x=units.times_x(u), misfit=misfit)
     if for_rule:
-        kept = jax.tree.map(_or_blank, blank(given, plan), kept, is_leaf=lambda x: x is None)
+        kept = jax.tree.map(_or_blank, kept, blank(given, plan), is_leaf=lambda x: x is None)
         result = result._replace(residual=scaled(residual, units.b), r=r, u=u, kept=kept)
     return Fit(*nan_unless(valid_b, result[:3]), *result[3:])
 
 
-def _or_blank(default: Array | None, found: Array | None) -> Array | None:
+def _or_blank(found: Array | None, default: Array | None) -> Array | None:
     """Each kernel keeps just the arrays that `blank` has."""
     return default if found is None or default is None else found
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqr._lanes.shards import WHOLE
 from jaxqr._lstsq import truncation
-from jaxqr._lstsq.methods import combinations, gram, gram_schmidt, householder, normal, pivoted, svd
+from jaxqr._lstsq.methods import gram, gram_schmidt, householder, normal, pivoted, stiff, svd
 from jaxqr._lstsq.methods.solution import (
     Method,
     Test,
@@ -76,27 +76,30 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """``inverts`` says that the call will solve for as many sides as A has columns."""
         fast, any_rank = fast_route(p, rcond), method not in FULL_RANK_ONLY
-        stiff = p.weights is not None and rcond is None and method not in ("fast", "normal")
-        general, cut = _general_route(p, rcond, method, stiff)
-        weighed = (bears_the_weights,) if stiff and not p.is_wide else ()
+        weighed = p.weights is not None and rcond is None and method not in ("fast", "normal")
+        general, cut = _general_route(p, rcond, method, weighed)
+        borne = (bears_the_weights,) if weighed and not p.is_wide else ()
         own = {
             "auto": fast,
             "fast": fast,
-            "qr": Route(householder.solve, (is_regular, *weighed)),
+            "qr": Route(householder.solve, (is_regular, *borne)),
             "normal": Route(normal.solve, (is_regular,)),
-            "svd": Route(svd.solve, (has_mild_weights,)) if stiff else general,
+            "svd": Route(svd.solve, (has_mild_weights,)) if weighed else general,
             "pivoted": general,
         }[method]
-        has_two = method == "auto" or (stiff and own != general)
+        has_two = method == "auto" or (weighed and own != general)
         is_small = fast.method is gram_schmidt.solve
         # Q is worth forming if it comes free, or if a solve without it would be slow or unstable.
-        with_q = method != "normal" and (p.is_wide or inverts or (is_small and method != "qr"))
+        by_gram = own.method in (gram.solve, normal.solve)
+        with_q = (inverts and method != "normal") or (
+            not by_gram and (p.is_wide or (is_small and method != "qr"))
+        )
         return cls(
             first=own if has_two else None,
             last=general if has_two else own,
             any_rank=any_rank,
             with_q=with_q,
-            with_passes=stiff or (p.is_wide and any_rank),
+            with_passes=weighed or (p.is_wide and (any_rank or own.method is gram.solve)),
             in_turn=is_small and method in ("auto", "fast"),
             cut=cut if any_rank else None,
             refine=refine,
@@ -119,17 +122,15 @@ def fast_route(p: Problem, rcond: Array | None) -> Route:
 
 
 def _general_route(
-    p: Problem, rcond: Array | None, method: str, stiff: bool
+    p: Problem, rcond: Array | None, method: str, weighed: bool
 ) -> tuple[Route, truncation.Restriction | None]:
     """The kernel for any rank, and the derivative of what it cuts."""
-    if stiff:
-        return Route(pivoted.solve_weighted, centres_weights=True), None
+    if weighed:
+        return Route(stiff.solve, centres_weights=True), None
     if method == "pivoted":
         return Route(pivoted.solve), None if rcond is None else truncation.by_pivots
     if rcond is not None:
         return Route(svd.solve_truncated), truncation.by_svd
     if method == "svd":
         return Route(svd.solve), None
-    # With few columns, pivoting has a form that is far less to compile.
-    few = not p.is_wide and p.a.shape[1] <= thresholds.LARGE_SIDE
-    return Route(combinations.solve if few else pivoted.solve), None
+    return Route(pivoted.any_rank), None

@@ -36,6 +36,7 @@ class Problem(NamedTuple):
             define the diagonal L, which measures x in the caller's units, and is otherwise I.
         shards: How the rows are split among devices.
         missing: The entries of b whose residual counts as zero, whatever x is.
+        roots: The square roots of the weights, if they have been worked out already.
     """
 
     a: Array
@@ -46,6 +47,7 @@ class Problem(NamedTuple):
     exponents: Array | None = None
     shards: Shards = WHOLE
     missing: Array | None = None
+    roots: Array | None = None
 
     @classmethod
     def of(
@@ -151,7 +153,9 @@ class Problem(NamedTuple):
 
     def whiten(self, r: Array) -> Array:
         """√W r."""
-        return r if self.weights is None else stored(jnp.sqrt(self.weights))[:, None] * r
+        if self.weights is None:
+            return r
+        return (jnp.sqrt(self.weights) if self.roots is None else self.roots)[:, None] * r
 
     def measure(self, x: Array) -> Array:
         """L x."""
@@ -220,7 +224,7 @@ class Units(NamedTuple):
         """The units of a problem, whether it can be solved, and which columns of b are finite.
 
         It cannot if a weight or the ridge is negative or not finite, or if a scaled A is not
-        finite. Sizes are measured with the weights applied, unless those are to be ``centred``.
+        finite. Columns are measured with the weights applied, unless those are to be ``centred``.
         """
         p = lax.stop_gradient(p).without_unused_rows()
         valid, root_weight, roots = jnp.ones(p.a.shape[2:], bool), None, 1.0
@@ -231,7 +235,7 @@ class Units(NamedTuple):
             roots = 1.0 if centred else scaled(jnp.sqrt(p.weights), -root_weight)[:, None]
         if p.ridge is not None:
             valid &= jnp.isfinite(p.ridge) & (p.ridge >= 0)
-        columns, sides = None, p.shards.max(column_sizes(roots * p.b))
+        columns, sides = None, p.shards.max(column_sizes(p.b))
         if scale_a:
             sizes = p.shards.max(column_sizes(roots * p.a))
             valid &= all_finite(sizes)
@@ -262,7 +266,7 @@ class Units(NamedTuple):
         """Convert a tangent to these units. The map is diagonal, and so its own adjoint."""
         a, b, weights, ridge = p[:4]
         if weights is not None:
-            weights = ldexp(weights, -2 * self._weights)
+            weights = scaled(weights, -2 * self._weights)
         if ridge is not None:
             ridge = ldexp(ridge, -2 * (self._weights + (0 if self.a is None else least(self.a))))
         a = a if self.a is None else scaled(a, -self.a)
@@ -270,7 +274,9 @@ class Units(NamedTuple):
 
     def problem(self, p: Problem) -> Problem:
         """The same problem in these units."""
-        return self.scale(p)._replace(exponents=None if p.is_wide else self.a)
+        p = self.scale(p)
+        roots = None if p.weights is None else stored(jnp.sqrt(lax.stop_gradient(p.weights)))
+        return p._replace(exponents=None if p.is_wide else self.a, roots=roots)
 
     def for_derivative(self, p: Problem) -> Problem:
         """The same problem in these units, as a derivative must see it."""

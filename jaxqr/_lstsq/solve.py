@@ -14,6 +14,7 @@ formulas, and each solve in them by another solve.
 """
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -123,7 +124,9 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
         x_bar, pairs = x_bar - other.beta(null), [(y, -null)]
     s, v = system.solve_adjoint(r_bar, x_bar)
     if system.deficient is not None and outside is not None:
-        more, w = system.if_deficient(lambda: other.solve_adjoint(_sum(residual_bar, -s), None), nothing)
+        more, w = system.if_deficient(
+            lambda: other.solve_adjoint(_sum(residual_bar, -s), None), nothing
+        )
         s, pairs = s + more, [(outside, w)]
     b_bar, pairs = _sum(s, direct), [(r, v), *pairs]
 
@@ -148,7 +151,7 @@ def _point(plan: Plan, of_first: bool, smooth: bool, args: Any, results: Any) ->
     failed = found.rank < 0
     if not smooth and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
         found = fit.fit(given, rcond, plan, plan.first if of_first else plan.last, for_rule=True)
-    kept = found.kept.of_first(plan) if of_first else found.kept
+    kept = found.kept.of_first(plan, given.is_wide) if of_first else found.kept
     if not of_first:
         kept = kept._replace(factors=kept.factors._replace(z=nan_unless(~failed, kept.factors.z)))
     if plan.first is None and not plan.last.scales_a:
@@ -163,7 +166,7 @@ def _formula(plan: Plan, of_first: bool, smooth: bool) -> Rule:
         return mode(_point(plan, of_first, smooth, args, results), linear)
 
     jvp, vjp = (functools.partial(evaluate, mode) for mode in (_jvp, _vjp))
-    return Rule(5, jvp, vjp, optional=(1, 2, 3, 4))
+    return Rule(5, jvp, vjp, optional=(1, 2, 3, 4), public=3)
 
 
 def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array] | None:
@@ -171,7 +174,11 @@ def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array]
 
     One small matrix does without it, since it would save less than it takes to compile.
     """
-    if plan.first is None or not plan.first.tests or (plan.in_turn and args[0].a.ndim == 2):
+    if (
+        plan.first is None
+        or not plan.first.tests
+        or (plan.in_turn and (os.environ.get("ONE") or args[0].a.ndim == 2))
+    ):
         return None
     found = fit.unflattened(args[0], plan, results)
     served = found.kept.is_first & (found.rank == args[0].full_rank)
@@ -194,7 +201,9 @@ def _with_cut(usual: Rule, plan: Plan, order: int) -> Rule:
     def choose(args: Any, results: Any, expanded: Callable[..., Any], other: Any) -> Any:
         found = fit.unflattened(args[0], plan, lax.stop_gradient(results))
         is_cut = (found.rank >= 0) & (found.rank < args[0].full_rank)
-        return branch(is_cut, lambda: expanded(functools.partial(_truncated, plan, found, order)), other)
+        return branch(
+            is_cut, lambda: expanded(functools.partial(_truncated, plan, found, order)), other
+        )
 
     def jvp(args: Any, results: Any, tangents: Any) -> Any:
         def expanded(function: Callable[..., Any]) -> Any:

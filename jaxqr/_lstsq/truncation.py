@@ -40,7 +40,9 @@ def _images(p: Problem, t: Array, kept: Array) -> Array:
     for _ in range(2):
         over = jnp.where(kept, reciprocal(sharded_norms(p.whiten(images), p.shards), 0), 0)
         overlaps = p._replace(a=images * over).correlate(images)
-        images -= matmul(images * over, jnp.where(index(overlaps) < index(overlaps, 1), overlaps, 0))
+        images -= matmul(
+            images * over, jnp.where(index(overlaps) < index(overlaps, 1), overlaps, 0)
+        )
     return images
 
 
@@ -52,7 +54,7 @@ def _with_ridge_rows(p: Problem) -> Problem:
     top = jnp.broadcast_to(p.ridge / p.shards.devices, (n, *weights.shape[1:]))
     missing = None if p.missing is None else pad(p.missing, n, 0)
     weights, b = jnp.concatenate([top, weights]), pad(p.b, n, 0)
-    return p._replace(b=b, weights=weights, ridge=None, missing=missing)
+    return p._replace(b=b, weights=weights, ridge=None, missing=missing, roots=None)
 
 
 def _restricted(p: Problem, images: Array, kept: Array) -> System:

@@ -8,7 +8,7 @@ loop over tiles holds none of its code.
 import functools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -37,6 +37,10 @@ class Kernels(Protocol):
     @property
     def tiling(self) -> Tiling:
         """When they gain from lanes."""
+
+    @property
+    def private(self) -> tuple[Container[int], Container[int]]:
+        """The operands, and the results, that only pass between a kernel and its rule."""
 
     def fast(self, *operands: Array) -> Arrays:
         """The results; and after them, unless they hold in every lane, the lanes where they do."""
@@ -69,10 +73,45 @@ class _Operand(NamedTuple):
             return self.values
         return self.values[members] if members.ndim else window(self.values, members, width)
 
+    def write(self, part: Array, members: Array) -> "_Operand":
+        values = (
+            self.values.at[members].set(part) if members.ndim else put(self.values, part, members)
+        )
+        return self._replace(values=values)
 
-def _write(results: Arrays, parts: Arrays, members: Array) -> list[Array]:
-    pairs = zip(results, parts, strict=True)
-    return [y.at[members].set(part) if members.ndim else put(y, part, members) for y, part in pairs]
+    def in_order(self) -> Array:
+        return self.values
+
+    def turned(self) -> "_Operand":
+        is_plain = self.table is None and len(self.values) > 1
+        return _Turned(jnp.moveaxis(self.values, 0, -1), None) if is_plain else self
+
+
+class _Turned(_Operand):
+    """Values with the batch axis last, as a tile wants them, which spares it a transposition.
+
+    If a kernel turns its result back and a rule turns it again, XLA does neither.
+    """
+
+    def read(self, members: Array, width: int) -> Array:
+        return jnp.moveaxis(window(self.values, members, width, -1), -1, 0)
+
+    def write(self, part: Array, members: Array) -> _Operand:
+        return self._replace(values=put(self.values, jnp.moveaxis(part, 0, -1), members, -1))
+
+    def in_order(self) -> Array:
+        return jnp.moveaxis(self.values, -1, 0)
+
+
+_Batch = Sequence[_Operand]
+
+
+def _write(results: _Batch, parts: Arrays, members: Array) -> _Batch:
+    return [y.write(part, members) for y, part in zip(results, parts, strict=True)]
+
+
+def _turn(arrays: _Batch, chosen: Container[int]) -> _Batch:
+    return [x.turned() if i in chosen else x for i, x in enumerate(arrays)]
 
 
 def _all_shapes(operands: Arrays, ndim: int, results: Shapes) -> list[tuple[int, ...]]:
@@ -99,11 +138,13 @@ def _fast_at_once(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes
     return _at_once(kernels.fast, operands, ndim, results, kernels.tiling)
 
 
-def _over_tiles(kernel: Kernel, flat: Sequence[_Operand], count: Any, width: int) -> list[Array]:
+def _over_tiles(
+    kernel: Kernel, flat: _Batch, count: Any, width: int, turned: Container[int]
+) -> _Batch:
     """The CPU's way: ``width`` members at a time, so that they stay in its cache."""
 
     @jax.jit  # so that one trace gives both the shapes and the body of the loop
-    def run(members: Array, flat: Sequence[_Operand]) -> list[Array]:
+    def run(members: Array, flat: _Batch) -> list[Array]:
         tile = [x.read(members, width) for x in flat]
         return mapped(kernel, tile, 1) if width == 1 else in_lanes(kernel, tile, 1)
 
@@ -113,22 +154,22 @@ def _over_tiles(kernel: Kernel, flat: Sequence[_Operand], count: Any, width: int
             return jnp.minimum(i * width + steps(width), last)
         return jnp.minimum(i * width, last + 1 - width)  # the last tile overlaps its neighbour
 
-    def step(i: Array, done: list[Array]) -> list[Array]:
+    def step(i: Array, done: _Batch) -> _Batch:
         return _write(done, run(members(i), flat), members(i))
 
     first = jnp.int32(0)
     if count == width:
-        return run(first, flat)
+        return [_Operand(y, None) for y in run(first, flat)]
     tile = run.eval_shape(members(first), flat)
-    blank = [jnp.zeros((count, *y.shape[1:]), y.dtype) for y in tile]
+    blank = _turn([_Operand(jnp.zeros((count, *y.shape[1:]), y.dtype), None) for y in tile], turned)
     return lax.fori_loop(first, jnp.asarray(-(-count // width), jnp.int32), step, blank)
 
 
-def _serve_in_turn(run: Kernel, flat: Sequence[_Operand], done: Arrays, trusted: Array) -> Arrays:
+def _serve_in_turn(run: Kernel, flat: _Batch, done: _Batch, trusted: Array) -> _Batch:
     """The CPU's way to replace the results that are not trusted: one member at a time."""
     count = jnp.asarray(trusted.size, jnp.int32)
 
-    def serve(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+    def serve(state: tuple[Array, _Batch]) -> tuple[Array, _Batch]:
         i, done = state
         following = lax.while_loop(lambda j: (j < count) & take(trusted, j), lambda j: j + 1, i + 1)
         return following, _write(done, run(*(x.read(i, 1) for x in flat)), i)
@@ -137,13 +178,13 @@ def _serve_in_turn(run: Kernel, flat: Sequence[_Operand], done: Arrays, trusted:
     return lax.while_loop(lambda state: state[0] < count, serve, (first, done))[1]
 
 
-def _serve_in_rounds(run: Kernel, flat: Sequence[_Operand], done: Arrays, trusted: Array) -> Arrays:
+def _serve_in_rounds(run: Kernel, flat: _Batch, done: _Batch, trusted: Array) -> _Batch:
     """An accelerator's way: it gathers many of those members for each round."""
     count = None if is_symbolic_dim(trusted.size) else trusted.size
     distinct, *core = max((x.values.shape for x in flat), key=lambda shape: math.prod(shape[1:]))
     width = thresholds.round_width(count, distinct, math.prod(core))
 
-    def serve(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+    def serve(state: tuple[Array, _Batch]) -> tuple[Array, _Batch]:
         trusted, done = state
         queue, length = jnp.argsort(trusted).astype(jnp.int32), (~trusted).sum(dtype=jnp.int32)
         members = queue[jnp.minimum(steps(width), length - 1)]  # the last one repeats
@@ -178,15 +219,18 @@ def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes) -> 
     if count == 0:
         return [jnp.zeros(batch + y.shape, y.dtype) for y in results]
     at_once = functools.partial(_at_once, results=results, tiling=kernels.tiling)
-    flat = [_Operand.of(x, batch) for x in operands]
+    flat: _Batch = [_Operand.of(x, batch) for x in operands]
     if backend.is_cpu():
         known = sys.maxsize if is_symbolic_dim(count) else count
         width = thresholds.tile_width(known, _all_shapes(operands, ndim, results), kernels.tiling)
-        done = _over_tiles(kernels.fast, flat, count, width)
+        private = kernels.private if 1 < width < known < sys.maxsize else ((), ())
+        flat = _turn(flat, private[0])
+        done = _over_tiles(kernels.fast, flat, count, width, private[1])
     else:
-        done = _fast_at_once(kernels, operands, ndim, results)
-        done = [y.reshape(count, *y.shape[ndim:]) for y in done]
+        found = _fast_at_once(kernels, operands, ndim, results)
+        done = [_Operand(y.reshape(count, *y.shape[ndim:]), None) for y in found]
     if len(done) > len(results):
         serve = _serve_in_turn if backend.is_cpu() else _serve_in_rounds
-        done = list(serve(lambda *xs: at_once(kernels.general, xs, 1), flat, done[:-1], done[-1]))
-    return [y.reshape(batch + y.shape[1:]) for y in done]
+        trusted = done[-1].in_order()
+        done = serve(lambda *xs: at_once(kernels.general, xs, 1), flat, done[:-1], trusted)
+    return [y.in_order().reshape(batch + core.shape) for y, core in zip(done, results, strict=True)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -100,6 +100,11 @@ class _Call:
     @property
     def tiling(self) -> Tiling:
         return self.operation.tiling
+
+    @property
+    def private(self) -> tuple[Container[int], Container[int]]:
+        rule = self.operation.rule
+        return (), () if rule is None or self.wanted else rule.private_results(0)
 
     def smooth(self, moving: tuple[int, ...]) -> "_Call":
         options = tuple((k, v + (0 in moving) if k == "order" else v) for k, v in self.options)

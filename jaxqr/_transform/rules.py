@@ -7,7 +7,8 @@ VJP. Higher derivatives differentiate those two bodies, never the kernel.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +33,7 @@ class Rule(NamedTuple):
         smooth: Gives equivalent formulas for the next derivative, if JAX cannot take it from these.
         fast: ``fast(args, results)`` gives a cheaper rule and the lanes where it holds, or None.
         optional: The results for which ``vjp`` takes None in place of a cotangent known to be zero.
+        public: The number of results that a caller may see, if the others serve only this rule.
     """
 
     outputs: int
@@ -40,6 +42,11 @@ class Rule(NamedTuple):
     smooth: "Callable[[], Rule] | None" = None
     fast: "Callable[[Any, Any], tuple[Rule, Array] | None] | None" = None
     optional: tuple[int, ...] = ()
+    public: int | None = None
+
+    def private_results(self, first: int) -> range:
+        """The places of the results that are not `public`, if the results start at ``first``."""
+        return range(0) if self.public is None else range(first + self.public, sys.maxsize)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +56,10 @@ class ByRule:
     rule: Rule
     structure: Any
     tiling: Tiling
+
+    @property
+    def private(self) -> Container[int]:
+        return self.rule.private_results(self.structure.num_leaves)
 
     def _point(self, fixed: Arrays) -> tuple[Any, Arrays]:
         count = self.structure.num_leaves
@@ -85,6 +96,10 @@ class _ByTracing:
     @property
     def tiling(self) -> Tiling:
         return self.program.tiling
+
+    @property
+    def private(self) -> Container[int]:
+        return self.program.private[0]
 
     def _body(self, fixed: Arrays) -> tuple[Callable[[Arrays], Arrays], Arrays]:
         def body(values: Arrays) -> Arrays:
@@ -126,6 +141,10 @@ class _Linear:
     @property
     def tiling(self) -> Tiling:
         return self.map.tiling
+
+    @property
+    def private(self) -> tuple[Container[int], Container[int]]:
+        return [i for i in range(len(self.fixed)) if i in self.map.private], ()
 
     def general(self, *operands: Array) -> Arrays:
         fixed, linear = operands[: len(self.fixed)], operands[len(self.fixed) :]

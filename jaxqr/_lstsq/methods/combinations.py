@@ -20,9 +20,18 @@ from jaxqr._lanes.choices import repeat, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose
 from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.products import matmul, matvec, outer
-from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, normalized, squared, squared_lengths, tiny
+from jaxqr._lanes.scaling import (
+    divide,
+    eps,
+    magnitude,
+    nonzero,
+    normalized,
+    squared,
+    squared_lengths,
+    tiny,
+)
 from jaxqr._lanes.sums import argmax, pick, total
-from jaxqr._lstsq.augmented import Conditioning, Factors
+from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Pair
 from jaxqr._lstsq.methods.householder import compact
 from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
@@ -108,5 +117,11 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         # A solve takes the columns of Q in the order in which they were chosen: the longest first.
         return Factors(*jnp.split(unpermute(both, places(-lengths), 1), [n]), null=null)
 
-    residual = upper[:, n:] if with_q else given[1] - matmul(given[0], x)
-    return Solution(x, residual, total(independent.astype(jnp.int32)), factors)
+    rank = total(independent.astype(jnp.int32))
+    if not with_q:
+        return Solution(x, given[1] - matmul(given[0], x), rank, factors, independent=independent)
+
+    def polished() -> Pair:
+        return Augmented(a, factors(), in_turn=True).up(upper[:, n:], None), x
+
+    return Solution(x, upper[:, n:], rank, factors, None, polished, independent)

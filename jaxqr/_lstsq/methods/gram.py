@@ -5,16 +5,18 @@ corrects x until it is as accurate as Householder QR would make it (Björck, 198
 needed, as in a wide fit, Cholesky QR forms it in the same way.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import nan_unless, repeat
+from jaxqr._lanes.choices import nan_unless, repair, repeat
 from jaxqr._lanes.indexing import diagonal, eye
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, norm
 from jaxqr._lanes.sums import every
 from jaxqr._lanes.triangular import invert_triangular
-from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors
+from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Side
 from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.cholesky_qr import MAX_STEPS, GramFactor, cholesky_qr
@@ -35,7 +37,7 @@ def _excess(found: Conditioning) -> Array:
     return 64 * found.amplification**1.5 * eps(found.lengths)
 
 
-def _precondition(p: Problem, m: Array) -> _Preconditioner:
+def _precondition(p: Problem, m: Array, steps: int) -> _Preconditioner:
     """Improve Z by Cholesky factors while its `_excess` is over 1, unless M turns out singular."""
 
     def gram(x: Array) -> Array:
@@ -53,22 +55,54 @@ def _precondition(p: Problem, m: Array) -> _Preconditioner:
 
     z = eye(m.shape[1], m.shape[1], m)
     start = z, Conditioning(z[0].real, z[0, 0].real, z[0, 0].real * jnp.inf)
-    return repeat(step, start, pending, MAX_STEPS)
+    return repeat(step, start, pending, steps)
+
+
+class _Found(NamedTuple):
+    r: Array
+    x: Array
+    factors: Factors
+    lengths: Array  # NaN if the member is refused
+    triangle: Array | None
+
+
+def _by_corrections(p: Problem, m: Array, f: Side, g: Side, steps: int) -> _Found:
+    z, known = _precondition(p, m, steps)
+    factors = Factors(z, conditioning=known)
+    (r, x), converged = Augmented(m, factors, shards=p.shards).by_corrections(f, g)
+    usable = (_excess(known) < 1) & every(converged)
+    return _Found(r, x, factors, nan_unless(usable, known.lengths), None)
+
+
+def _by_cholesky_qr(m: Array, f: Side, g: Side) -> _Found:
+    (q, t), usable = cholesky_qr(m)
+    r, x = Augmented(m, Factors(None, q, triangle=t)).solve(f, g)
+    return _Found(r, x, Factors(invert_triangular(t), q), nan_unless(usable, norm(t, core=2)), t)
+
+
+def _wide(p: Problem, m: Array, g: Array) -> _Found:
+    """Without Q, the rounding of M x leaves a residual of (κ·eps)². So only a small κ does."""
+    found = _by_corrections(p, m, None, g, steps=1)
+    passes, identity = jnp.zeros(m.shape[2:], jnp.int32), eye(len(g), len(g), m)
+
+    def formed(m: Array) -> _Found:
+        new = _by_cholesky_qr(m, None, g)
+        known = found.factors.conditioning
+        return new._replace(factors=new.factors._replace(conditioning=known, passes=passes + 1))
+
+    factors = found.factors._replace(q=jnp.zeros_like(m), passes=passes)
+    found = found._replace(factors=factors, triangle=identity)
+    return repair(jnp.isnan(found.lengths[0]), formed, found, m)
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     b, m = p.stacked()[1], p.tall()
-    sides = (None, b) if p.is_wide else (b, None)
-    if with_q:
-        (q, t), usable = cholesky_qr(m)
-        z, lengths = invert_triangular(t), norm(t, core=2)
-        factors = Factors(z, q)
-        r, x = Augmented(m, Factors(None, q, triangle=t)).solve(*sides)
+    if p.is_wide:
+        r, x, factors, lengths, t = _wide(p, m, b)
+    elif with_q:
+        r, x, factors, lengths, t = _by_cholesky_qr(m, b, None)
     else:
-        z, found = _precondition(p, m)
-        factors, lengths, t = Factors(z, conditioning=found), found.lengths, None
-        (r, x), converged = Augmented(m, factors, shards=p.shards).by_corrections(*sides)
-        usable = (_excess(found) < 1) & every(converged)
-    evidence = Evidence(Probed(z), nan_unless(usable, lengths), _resolution(p), t)
+        r, x, factors, lengths, t = _by_corrections(p, m, b, None, MAX_STEPS)
+    evidence = Evidence(Probed(factors.z), lengths, _resolution(p), t)
     answer, residual = (r, None) if p.is_wide else (x, r)
-    return Solution(answer, residual, jnp.int32(len(z)), lambda: factors, evidence, lambda: (r, x))
+    return Solution(answer, residual, jnp.int32(len(x)), lambda: factors, evidence, lambda: (r, x))

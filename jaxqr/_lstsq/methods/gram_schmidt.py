@@ -40,7 +40,7 @@ from jaxqr._target.fusion import stored
 def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Factor the first ``count`` columns as V U, with V orthogonal and U unit triangular.
 
-    Returns V; the rows of U, carried on through the other columns; the diagonal of VᴴV; and what
+    Returns Vᵀ; the rows of U, carried on through the other columns; the diagonal of VᴴV; and what
     is left of the other columns.
     """
 
@@ -58,14 +58,14 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
         parts.append((basis, pad(rows, first, 0, 1)))
         columns = columns[last - first :]
     basis, u = joined(parts)
-    return transpose(basis), with_diagonal(u, 1), diagonal(u).real, transpose(columns)
+    return basis, with_diagonal(u, 1), diagonal(u).real, transpose(columns)
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     """A tall fit carries b along, which is the first half of a solve. A wide one is the second."""
     (a, b), n, k = p.stacked(), p.full_rank, p.b.shape[1]
     m = p.tall()
-    v, rows, squares, rest = _orthogonalize(m if p.is_wide else beside(a, b), n)
+    basis, rows, squares, rest = _orthogonalize(m if p.is_wide else beside(a, b), n)
     u, over_norms = rows[:, :n], stored(lax.rsqrt(squares))
     if p.is_wide:
         solved = solve_without_call(adjoint(u), beside_identity(b), lower=True, unit=True)
@@ -76,10 +76,10 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         x, z = jnp.split(solve_without_call(u, sides, unit=True), [k], axis=1)
 
     def factors() -> Factors:
-        return Factors(z, v * over_norms)
+        return Factors(z, transpose(basis * over_norms[:, None]))
 
     def finished(r: Array, h: Array | None) -> Array:
-        return Augmented(m, factors(), in_turn=True).settled(r, h)[0]
+        return Augmented(m, factors(), in_turn=True).up(r, h)
 
     def polished() -> Pair:
         return (x, -matmul(z, h)) if p.is_wide else (finished(rest, None), x)

@@ -32,7 +32,7 @@ _EVEN = 32
 _MAX_MULTIPLIER = 128
 
 # The residual may add this many eps to the error of x.
-_MAX_RESIDUAL_ERROR = 256
+_MAX_RESIDUAL_ERROR = 4096
 
 
 class Evidence(NamedTuple):
@@ -64,6 +64,7 @@ class Solution(NamedTuple):
         factors: Gives the factors of M. Only a derivative calls it, so other calls trace less.
         polished: Gives r and x of the augmented system, if the method has a shorter way to them
             than a solve with those factors.
+        independent: A mask of independent columns that span the others, from a pivoting method.
         spans: What `truncation` needs, from a method that an rcond can make cut the rank.
     """
 
@@ -73,6 +74,7 @@ class Solution(NamedTuple):
     factors: Callable[[], Factors]
     evidence: Evidence | None = None
     polished: Callable[[], Pair] | None = None
+    independent: Array | None = None
     spans: Array | None = None
 
 
@@ -170,31 +172,41 @@ def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array
     """Whether a tall fit is as accurate as pivoting on rows and columns would make it."""
     seen, residual = found.evidence, found.residual
     assert seen is not None and residual is not None and p.weights is not None
-    units, weights = nonzero(p.shards.max(column_sizes(p.a))), p.weights
+    weights, n = p.weights, p.full_rank
+
+    def units() -> Array:
+        return nonzero(p.shards.max(column_sizes(p.a)))
 
     def has_spare_rows(weights: Array, ratio: float) -> Array:
         """Whether the heavy rows leave a residual. If not, their rounding would pass for one."""
         heavy = weights * ratio > p.shards.max(largest(weights))
         counts = (p.shards.sum(total(rows.astype(jnp.int32))) for rows in (heavy, weights > 0))
-        return next(counts) >= jnp.minimum(next(counts), len(units) + 1)
+        return next(counts) >= jnp.minimum(next(counts), n + 1)
 
     def rests_on_heavy_rows() -> Array:
         """Whether the light rows hardly matter, so that A is at fault and not the weights."""
         m = p.whiten(p.a)
-        sizes = column_sizes(transpose(divide(m, units)))
+        sizes = column_sizes(transpose(divide(m, units())))
         sizes /= p.shards.max(largest(sizes))
         lifted = matmul(divide(m, nonzero(sizes)[:, None]), seen.inverse.estimate())
-        ratio = p.shards.sum(frobenius(lifted) ** 2) / len(units)
+        ratio = p.shards.sum(frobenius(lifted) ** 2) / n
         return (ratio < p.harmless_ratio) & has_spare_rows(sizes**2, p.harmless_ratio)
 
-    spared, spread = _spares_light_rows(seen, units)
-    # Heavy rows that depend on each other and disagree pull at x with forces that must cancel.
-    forces = p.shards.sum(inner(magnitude(p.tall()), magnitude(residual)))
-    error = spread * column_sizes(forces / units[:, None]) * spread
-    size = jnp.maximum(column_sizes(units[:, None] * found.x), p.shards.max(column_sizes(p.b)))
-    spared &= ~some(error > _MAX_RESIDUAL_ERROR * size) & has_spare_rows(weights, 100 / eps(p.a))
-    spared |= p.has_mild_weights()
-    return repair(~spared, rests_on_heavy_rows, spared)
+    def passes() -> Array:
+        spared, spread = _spares_light_rows(seen, units())
+        # Heavy rows that depend on each other and disagree pull at x with forces that must cancel.
+        forces = p.shards.sum(inner(magnitude(p.tall()), magnitude(residual)))
+        error = spread * column_sizes(forces / units()[:, None]) * spread
+        size = jnp.maximum(
+            column_sizes(units()[:, None] * found.x), p.shards.max(column_sizes(p.b))
+        )
+        spared &= ~some(error > _MAX_RESIDUAL_ERROR * size) & has_spare_rows(
+            weights, 100 / eps(p.a)
+        )
+        return repair(~spared, rests_on_heavy_rows, spared)
+
+    mild = p.has_mild_weights()
+    return repair(~mild, passes, mild)
 
 
 def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:

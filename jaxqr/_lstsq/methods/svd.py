@@ -19,20 +19,21 @@ from jaxqr._spectral.singular.svd import svd
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     """At the default rank, which is that of A with unit columns."""
-    a, b, place = sorted_rows(p, *p.stacked(), with_q)
+    a, b, place = sorted_rows(p, with_q)
     test = RankTest.of(p, norm(a, core=2), None)
     u, s, vh = svd(divide(a, test.scales))
     # In a wide matrix the rounding errors of many columns add up in each singular value.
     kept = s > test.tolerance * (a.shape[1] / len(s)) ** 0.5
     sides = divide(beside_identity(inner(u, b)), s[:, None])
-    q = (lambda: permute(jnp.where(kept, u, 0), place)) if with_q else None
-    return shortest(p, Reduced(vh, sides, total(kept.astype(jnp.int32)), test, q))[0]
+    rank = total(kept.astype(jnp.int32))
+    reduced = Reduced(vh, sides, rank, test, lambda: permute(jnp.where(kept, u, 0), place))
+    return shortest(p, reduced, with_q)[0]
 
 
 def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     """Without the singular values up to ``rcond`` times the largest."""
     given, n = p.stacked(), p.a.shape[1]
-    a, b, place = sorted_rows(p, *given, with_q)
+    a, b, place = sorted_rows(p, with_q)
     lengths = norm(a, core=2)
     test = RankTest.of(p, lengths, rcond)
     a = divide(a, test.scales)
@@ -52,7 +53,7 @@ def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     x, rank = matmul(z, inner(u, b)), total(kept.astype(jnp.int32))
 
     def factors() -> Factors:
-        left, right = jnp.where(kept, permute(u, place), 0), jnp.where(kept, v, 0)
+        left, right = permute(jnp.where(kept, u, 0), place), jnp.where(kept, v, 0)
         if p.is_wide:
             passes = passes_for(p, p.tall())
             return Factors(over_values(left, test.scales[0]), right, None, passes, complement(left))

@@ -74,7 +74,9 @@ def _general(a: Array, b: Array, method: str) -> tuple[Array]:
             return fit.last(p, None, plan, for_rule=False).x
 
         attempt = None if method == "auto" else fit.first(p, None, plan, for_rule=False)
-        return ldexp(general() if attempt is None else repair(~attempt[1], general, attempt[0][0]), e)
+        return ldexp(
+            general() if attempt is None else repair(~attempt[1], general, attempt[0][0]), e
+        )
 
     if len(a) != a.shape[1]:
         return (fitted(),)

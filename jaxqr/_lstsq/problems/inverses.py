@@ -5,7 +5,6 @@ G = Aᴴ W A + λ I. So x is the covariance, and −rᴴ the pseudoinverse.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -83,7 +82,9 @@ def _covariance_jvp(system: System, units: Units, tangent: Problem) -> Array:
 
 def _truncated(plan: Plan, kept: Kept, rank: Array, order: int, given: Problem) -> Array:
     """The covariance of a fit that an rcond cut, as a function of the problem to this order."""
-    units, _, system, y = truncation.restricted(plan.cut, given, kept.units, kept.spans, rank, order)
+    units, _, system, y = truncation.restricted(
+        plan.cut, given, kept.units, kept.spans, rank, order
+    )
     y = units.times_z(y)
     return hermitian_part(outer(matmul(y, _solved(system)[1]), y))
 
@@ -111,7 +112,7 @@ def _jvp(plan: Plan, pinv: bool, order: int, args: Any, results: Any, tangents: 
 @functools.cache
 def _rule(plan: Plan, pinv: bool, order: int = 1) -> Rule:
     jvp = functools.partial(_jvp, plan, pinv, order)
-    return Rule(1, jvp, smooth=functools.partial(_rule, plan, pinv, order + 1))
+    return Rule(1, jvp, smooth=functools.partial(_rule, plan, pinv, order + 1), public=1)
 
 
 def _inverse(p: Problem, rcond: Array | None, method: str, pinv: bool) -> Array:
