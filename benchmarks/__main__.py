@@ -17,6 +17,8 @@ from benchmarks import (
     swap,
     sweep,
     table,
+    units,
+    weighted,
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -28,6 +30,11 @@ command.add_argument(
 )
 command.add_argument("--dtype", nargs="+", choices=["float32", "float64"], default=["float32"])
 command.set_defaults(run=lambda args: table.main(args.rows, args.dtype))
+
+command = commands.add_parser("weighted", help=weighted.__doc__)
+command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'ridge'")
+command.add_argument("--dtype", nargs="+", choices=["float32", "float64"], default=["float32"])
+command.set_defaults(run=lambda args: weighted.main(args.jobs, args.dtype))
 
 command = commands.add_parser("sweep", help=sweep.__doc__)
 command.add_argument("--jobs", nargs="+", choices=["qr", "lstsq"], default=["qr", "lstsq"])
@@ -59,6 +66,9 @@ command.set_defaults(run=lambda args: steps.main())
 
 command = commands.add_parser("accuracy", help=accuracy.__doc__)
 command.set_defaults(run=lambda args: accuracy.main())
+
+command = commands.add_parser("units", help=units.__doc__.splitlines()[0])
+command.set_defaults(run=lambda args: units.main())
 
 args = parser.parse_args()
 machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"

@@ -20,6 +20,10 @@ def _gradient(fit: Callable[..., Any]) -> Callable[..., Any]:
     return jax.grad(lambda *args: (fit(*args).x ** 2).sum(), (0, 1))
 
 
+def _hessian_product(fit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: jax.jvp(lambda a: _gradient(fit)(a, b)[0], (a,), (a * a,))[1]
+
+
 def _jobs() -> Iterator[tuple[str, Callable[..., Any], list[jax.Array]]]:
     def system(*shape: int) -> list[jax.Array]:
         return [jnp.ones(shape), jnp.ones(shape[:-1])]
@@ -29,6 +33,7 @@ def _jobs() -> Iterator[tuple[str, Callable[..., Any], list[jax.Array]]]:
         yield f"{method}, 21x3", fit, system(21, 3)
         yield f"{method}, 4095 x 9x4", jax.vmap(fit), system(4095, 9, 4)
         yield f"{method}, its gradient", jax.vmap(_gradient(fit)), system(4095, 9, 4)
+        yield f"{method}, a Hessian product", jax.vmap(_hessian_product(fit)), system(4095, 9, 4)
         yield f"{method}, 21001x60", fit, system(21001, 60)
     for name, dtype in [("mask", bool), ("weights", float)]:
         args = [*system(4095, 25, 2), jnp.ones((4095, 25), dtype)]

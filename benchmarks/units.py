@@ -113,7 +113,10 @@ def measure(
             return jax.jit(lambda units, *data: jax.lax.map(lambda xs: one(units, *xs), data))
         return jax.jit(jax.vmap(one, (None, 0, 0, 0)))
 
-    ours, theirs = compiled(in_units(fit), alone), compiled(in_units(reference) if reference else exact, True)
+    ours, theirs = (
+        compiled(in_units(fit), alone),
+        compiled(in_units(reference) if reference else exact, True),
+    )
 
     def errors(heavy: str, s: float) -> Errors:
         units = np.ones(m, dtype), np.ones(n, dtype)
@@ -126,7 +129,9 @@ def measure(
             np.linalg.norm(x - y, axis=1) / np.linalg.norm(y, axis=1)
             for x, y in zip(found, wanted, strict=True)
         )
-        return Errors(*(np.quantile(np.nan_to_num(x, nan=np.inf), 0.9, method="lower") for x in ratios))
+        return Errors(
+            *(np.quantile(np.nan_to_num(x, nan=np.inf), 0.9, method="lower") for x in ratios)
+        )
 
     return errors
 

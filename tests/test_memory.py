@@ -32,3 +32,10 @@ def test_values(name, shape):
 )
 def test_gradients(name, shape):
     assert copies(jax.grad(lambda a: (FUNCTIONS[name](a) ** 3).sum()), shape) <= 6
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("ridge", [None, 0.1])
+def test_a_hessian_product_of_a_wide_fit(ridge):
+    gradient = jax.grad(lambda a: (jaxqr.lstsq(a, a[:, 0], ridge=ridge).x ** 3).sum())
+    assert copies(lambda a: jax.jvp(gradient, (a,), (a * a,))[1], (5, 20_000)) <= 40

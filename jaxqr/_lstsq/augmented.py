@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxqr._lanes.choices import Tree, branch, repair, repeat
 from jaxqr._lanes.indexing import adjoint, pad, take, transpose, zeros
 from jaxqr._lanes.products import inner, matmul, rank_one, vecmat
-from jaxqr._lanes.scaling import divide, eps, nonzero, norm, tiny
+from jaxqr._lanes.scaling import column_sizes, divide, eps, nonzero, norm, tiny
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._lstsq.problem import Problem
@@ -88,17 +88,23 @@ class Factors(NamedTuple):
 
 
 class Augmented(NamedTuple):
-    """The system of a factored M.
+    """The system of a factored M, which is the ``stacked`` matrix or, if that is wide, its adjoint.
 
     ``in_turn`` says that Q may come from modified Gram-Schmidt. Such a Q is only nearly
     orthonormal, yet is as good as Householder's if its columns are applied one after another: down
     them, and back up (Björck and Paige, BIT 34, 1994).
     """
 
-    m: Array
+    stacked: Array
     factors: Factors
+    is_wide: bool = False
     in_turn: bool = False
     shards: Shards = WHOLE
+
+    @property
+    def m(self) -> Array:
+        """If each product takes the adjoint by itself, XLA never has to carry that out."""
+        return adjoint(self.stacked) if self.is_wide else self.stacked
 
     def solve(self, f: Side, g: Side) -> Pair:
         """r and x. At deficient rank x is the shortest, and the null part of g is ignored."""
@@ -125,12 +131,16 @@ class Augmented(NamedTuple):
         n = len(columns)
 
         def step(i: Array, r: Array) -> Array:
-            j = n - 1 - lax.rem(i, jnp.int32(n))
+            j = n - 1 - lax.rem(i.astype(jnp.int32), np.int32(n))
             column = take(columns, j)
             t = vecmat(column.conj(), r) - (0 if h is None else take(h, j))
-            return r - rank_one(column, stored(t if passes is None else jnp.where(i < n * passes, t, 0)))
+            return r - rank_one(
+                column, stored(t if passes is None else jnp.where(i < n * passes, t, 0))
+            )
 
-        return lax.fori_loop(np.int32(0), np.int32(n) if passes is None else n * passes.max(), step, r)
+        return lax.fori_loop(
+            np.int32(0), np.int32(n) if passes is None else n * passes.max(), step, r
+        )
 
     def _by_q(self, f: Side, g: Side) -> Pair:
         factors, q, passes = self.factors, self.factors.q, self.factors.passes
@@ -146,7 +156,9 @@ class Augmented(NamedTuple):
             return state[0] - matmul(q, t), state[1] + t
 
         start = (matmul(q, h), -h) if f is None else (f, zeros(q.shape[1], f.shape[1], f))
-        r, t = lax.fori_loop(int(f is None), 2 if passes is None else passes.max() + 1, project, start)
+        r, t = lax.fori_loop(
+            int(f is None), 2 if passes is None else passes.max() + 1, project, start
+        )
         return r, factors.times_z(t)
 
     def _blank(self, g: Side) -> Array:
@@ -159,33 +171,34 @@ class Augmented(NamedTuple):
         Each step applies Z Zᴴ to the defect of Mᴴ r = g, and moves x and r together. The steps end
         when the next would be rounding error even in a heavy row of r, or when they stop gaining.
         """
-        m, factors, u = self.m, self.factors, eps(self.m)
+        factors, u = self.factors, eps(self.stacked)
         assert factors.conditioning is not None
         lengths, condition, amplification = factors.conditioning
         rate = jnp.maximum(16 * u * (amplification + condition), u**0.5)  # at which errors shrink
 
         def defect(r: Side) -> Array:
-            slope = 0 if r is None else self.shards.sum(inner(m, r))
+            slope = 0 if r is None else self.shards.sum(inner(self.m, r))
             return factors.times_z_adjoint(slope - (0 if g is None else g))
 
         def correct(_: Array, last: _Correction) -> _Correction:
-            r = (0 if f is None else f) - matmul(m, last.x)
+            r = (0 if f is None else f) - matmul(self.m, last.x)
             y = defect(r)
             dx = factors.times_z(y)
-            step, size = (norm(lengths[:, None] * x, core=2) for x in (dx, last.x + dx))
+            step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
             left = jnp.clip(u * condition**2, rate, 1) * step
-            # ‖M dx‖, beside what rounding M alone would do to M x.
-            rounding = u * (size + condition * sharded_norms(r, self.shards))
-            converged = rate * norm(y, core=2) <= rounding
-            pending = ~converged | ((left > 16 * u * size) & (4 * step < last.step))
-            return _Correction(r, last.x + dx, dx, step, pending & jnp.isfinite(step), converged)
+            return _Correction(
+                r, y, last.x + dx, step, (left > 8 * u * size) & (4 * step < last.step)
+            )
 
-        x = factors.times_z(defect(f))
-        r, never = self._blank(g) if f is None else f, jnp.full(x.shape[1:], jnp.inf, x.real.dtype)
-        pending = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, never.shape)
-        start = _Correction(r, x, x, never, pending, ~pending)
-        end = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
-        return (end.r - matmul(m, end.dx), end.x), end.converged
+        y, r = defect(f), self._blank(g) if f is None else f
+        first = jnp.full(y.shape[1:], jnp.inf, y.real.dtype)
+        inexact = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, first.shape)
+        start = _Correction(r, y, factors.times_z(y), first, inexact)
+        r, y, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
+        # The last step moved M x by ‖y‖. Compare what it left with what rounding M would do.
+        size, misfit = norm(lengths[:, None] * x, core=2), sharded_norms(r, self.shards)
+        converged = ~inexact | (rate * norm(y, core=2) <= 4 * u * (size + condition * misfit))
+        return (r - matmul(self.m, factors.times_z(y)), x), converged
 
     def solve_transposed(self, h: Side, k: Side, measure: Array) -> Pair:
         """u and y with L² u + Mᴴ y = h and M u = k. ``measure`` is the diagonal of L."""
@@ -198,14 +211,13 @@ class Augmented(NamedTuple):
 
 
 class _Correction(NamedTuple):
-    """``r`` is the residual from before the step ``dx``, whose length is ``step``."""
+    """The last step moved x by Z y, which is ``step`` long. ``r`` is the residual before that."""
 
     r: Array
+    y: Array
     x: Array
-    dx: Array
     step: Array
     pending: Array
-    converged: Array
 
 
 class System(NamedTuple):
@@ -219,7 +231,6 @@ class System(NamedTuple):
 
     Attributes:
         augmented: The factored M of the problem.
-        is_wide: Whether that was made from Aᴴ.
         deficient: Where M has a null space. None if the call rules that out, and the code for it
             is then not compiled.
         smooth: Whether JAX may differentiate a solve with respect to the problem.
@@ -229,7 +240,6 @@ class System(NamedTuple):
 
     problem: Problem
     augmented: Augmented
-    is_wide: bool
     deficient: Array | None = None
     smooth: bool = False
     swapped: bool = False
@@ -242,7 +252,7 @@ class System(NamedTuple):
 
     @property
     def _has_unit_alpha(self) -> bool:
-        return self.is_wide == self.swapped
+        return self.augmented.is_wide == self.swapped
 
     @property
     def _ridge(self) -> Array | float:
@@ -259,7 +269,7 @@ class System(NamedTuple):
     def _whitened(self, f: Side, g: Side) -> Pair:
         """The solve for √W A, whose sides and results are those of M in another arrangement."""
         augmented = self.augmented
-        top = len(augmented.m) - self.problem.a.shape[self.is_wide]  # the rows of the ridge
+        top = len(augmented.m) - self.problem.a.shape[augmented.is_wide]  # the rows of the ridge
         first, second = (f, g) if self._has_unit_alpha else (None if g is None else -g, f)
         if self.swapped:
             second = None if second is None else pad(second, top, 0)

@@ -42,11 +42,11 @@ class Kept(NamedTuple):
     ) -> System:
         """The equations of the problem in these units, with these factors to solve them."""
         p = self.units.for_derivative(given)
-        factors = _turned(self.factors, plan)
-        augmented = Augmented(jax.lax.stop_gradient(p).tall(), factors, plan.in_turn, p.shards)
+        stacked, factors = jax.lax.stop_gradient(p).stacked()[0], _turned(self.factors, plan)
+        augmented = Augmented(stacked, factors, p.is_wide, plan.in_turn, p.shards)
         can_lack_rank = self.factors.null is not None and (plan.cut is None or refining)
         deficient = rank < p.full_rank if can_lack_rank else None
-        return System(p, augmented, p.is_wide, deficient, smooth)
+        return System(p, augmented, deficient, smooth)
 
     def of_first(self, plan: Plan, is_wide: bool) -> "Kept":
         """The same for members that the first kernel served, without what only the other needs."""

@@ -14,7 +14,6 @@ formulas, and each solve in them by another solve.
 """
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -174,11 +173,7 @@ def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array]
 
     One small matrix does without it, since it would save less than it takes to compile.
     """
-    if (
-        plan.first is None
-        or not plan.first.tests
-        or (plan.in_turn and (os.environ.get("ONE") or args[0].a.ndim == 2))
-    ):
+    if plan.first is None or not plan.first.tests or (plan.in_turn and args[0].a.ndim == 2):
         return None
     found = fit.unflattened(args[0], plan, results)
     served = found.kept.is_first & (found.rank == args[0].full_rank)
@@ -236,7 +231,9 @@ def _rule(plan: Plan, order: int = 1) -> Rule:
 def fitted(p: Problem, rcond: Array | None, plan: Plan, *names: str) -> Sequence[Array]:
     """The fields of the `Fit` that have these names."""
     place = Fit._fields.index
-    columns = (1,), tuple(map(place, ("x", "misfit", "residual")))  # b, and what follows it
+    # The columns of b are fits of their own. These results have an entry for each.
+    following = map(place, ("x", "misfit", "residual", "r", "u"))
+    columns = (Problem._fields.index("b"),), (*following, place("kept") + Units._fields.index("b"))
     tiling = FEW_PASSES if plan.in_turn else USUAL
     solve = Operation(fit.last, fit.placeholders, _rule(plan), fit.first, None, columns, tiling)
     rcond, wanted = lax.stop_gradient(rcond), tuple(map(place, names))

@@ -59,11 +59,11 @@ def _with_ridge_rows(p: Problem) -> Problem:
 
 def _restricted(p: Problem, images: Array, kept: Array) -> System:
     """The system of a problem with this matrix in place of A, whose columns are orthogonal."""
-    m = lax.stop_gradient(p._replace(a=images)).tall()
+    m = lax.stop_gradient(p._replace(a=images)).with_ridge_on_top()[0]
     over = jnp.where(kept, reciprocal(sharded_norms(m, p.shards), 0), 0)
     factors = Factors(eye(len(over), len(over), m) * over, m * over)
     augmented = Augmented(m, factors, shards=p.shards)
-    return System(p._replace(a=images), augmented, is_wide=False, smooth=True)
+    return System(p._replace(a=images), augmented, smooth=True)
 
 
 def by_svd(p: Problem, spans: Array, kept: Array, order: int) -> tuple[System, Array]:

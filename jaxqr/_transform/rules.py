@@ -213,15 +213,13 @@ def by_tracing(program: Program, operands: Arrays, tangents: Sequence[Any], ndim
 
 
 def _jvp(operands: Arrays, tangents: Sequence[Any], program: _Linear, ndim: int) -> Any:
-    count, terms = len(program.fixed), []
-    if moving := _nonzero(tangents[count:]):
-        same = dataclasses.replace(program, given=tuple(program.given[i] for i in moving))
-        linear = [tangents[count + i] for i in moving]
-        terms.append(_linear_p.bind(*operands[:count], *linear, program=same, ndim=ndim))
+    count, results = len(program.fixed), _linear_p.bind(*operands, program=program, ndim=ndim)
     if _nonzero(tangents[:count]):
-        terms.append(by_tracing(program, operands, tangents[:count], ndim))
-    results = _linear_p.bind(*operands, program=program, ndim=ndim)
-    return results, [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+        return results, by_tracing(program, operands, tangents, ndim)
+    moving = _nonzero(tangents[count:])  # the map is linear in these, and so its own derivative
+    same = dataclasses.replace(program, given=tuple(program.given[i] for i in moving))
+    linear = [tangents[count + i] for i in moving]
+    return results, _linear_p.bind(*operands[:count], *linear, program=same, ndim=ndim)
 
 
 def _transpose(

@@ -78,7 +78,7 @@ def test_stiff_weights(rng):
 
 
 @pytest.mark.wide
-def test_a_second_derivative_on_stiff_weights_is_right_or_nan(rng):
+def test_a_second_derivative_on_stiff_weights(rng):
     a, e = dense(rng, (2, 5, 3))
 
     @jax.jit
@@ -89,9 +89,9 @@ def test_a_second_derivative_on_stiff_weights_is_right_or_nan(rng):
 
         return jax.jvp(slope, (t,), (1.0,))
 
-    ahead, behind = (slope_and_bend(t, 1e9)[0] for t in (1e-6, -1e-6))
-    assert_close(slope_and_bend(0.0, 1e9)[1], (ahead - behind) / 2e-6, 1e-5)
-    assert np.array_equal(np.isnan(slope_and_bend(0.0, 1e20)), [False, True])
+    for heavy in (1e9, 1e20, 1e60):
+        ahead, behind = (slope_and_bend(t, heavy)[0] for t in (1e-6, -1e-6))
+        assert_close(slope_and_bend(0.0, heavy)[1], (ahead - behind) / 2e-6, 1e-5)
 
 
 @pytest.mark.wide

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, repair, repeat
-from jaxqr._lanes.indexing import diagonal, eye
+from jaxqr._lanes.indexing import adjoint, diagonal, eye
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, norm
 from jaxqr._lanes.sums import every
@@ -37,14 +37,16 @@ def _excess(found: Conditioning) -> Array:
     return 64 * found.amplification**1.5 * eps(found.lengths)
 
 
-def _precondition(p: Problem, m: Array, steps: int) -> _Preconditioner:
+def _precondition(p: Problem, a: Array, steps: int) -> _Preconditioner:
     """Improve Z by Cholesky factors while its `_excess` is over 1, unless M turns out singular."""
 
-    def gram(x: Array) -> Array:
-        return p.shards.sum(inner(x, x))
+    def gram(z: Array | None) -> Array:
+        m = adjoint(a) if p.is_wide else a
+        m = m if z is None else matmul(m, z)
+        return p.shards.sum(inner(m, m))
 
     def step(count: Array, last: _Preconditioner) -> _Preconditioner:
-        squares = lax.cond(count == 0, lambda: gram(m), lambda: gram(matmul(m, last[0])))
+        squares = lax.cond(count == 0, lambda: gram(None), lambda: gram(last[0]))
         _, z, amplification = GramFactor.of(squares)
         z = matmul(last[0], z)
         lengths = jnp.where(count == 0, jnp.sqrt(diagonal(squares).real), last[1].lengths)
@@ -53,9 +55,9 @@ def _precondition(p: Problem, m: Array, steps: int) -> _Preconditioner:
     def pending(state: _Preconditioner) -> Array:
         return (_excess(state[1]) >= 1) & (state[1].condition * _resolution(p) < 1)
 
-    z = eye(m.shape[1], m.shape[1], m)
+    z = eye(p.full_rank, p.full_rank, a)
     start = z, Conditioning(z[0].real, z[0, 0].real, z[0, 0].real * jnp.inf)
-    return repeat(step, start, pending, steps)
+    return step(jnp.int32(0), start) if steps == 1 else repeat(step, start, pending, steps)
 
 
 class _Found(NamedTuple):
@@ -66,10 +68,10 @@ class _Found(NamedTuple):
     triangle: Array | None
 
 
-def _by_corrections(p: Problem, m: Array, f: Side, g: Side, steps: int) -> _Found:
-    z, known = _precondition(p, m, steps)
+def _by_corrections(p: Problem, a: Array, f: Side, g: Side, steps: int) -> _Found:
+    z, known = _precondition(p, a, steps)
     factors = Factors(z, conditioning=known)
-    (r, x), converged = Augmented(m, factors, shards=p.shards).by_corrections(f, g)
+    (r, x), converged = Augmented(a, factors, p.is_wide, shards=p.shards).by_corrections(f, g)
     usable = (_excess(known) < 1) & every(converged)
     return _Found(r, x, factors, nan_unless(usable, known.lengths), None)
 
@@ -80,29 +82,29 @@ def _by_cholesky_qr(m: Array, f: Side, g: Side) -> _Found:
     return _Found(r, x, Factors(invert_triangular(t), q), nan_unless(usable, norm(t, core=2)), t)
 
 
-def _wide(p: Problem, m: Array, g: Array) -> _Found:
+def _wide(p: Problem, a: Array, g: Array) -> _Found:
     """Without Q, the rounding of M x leaves a residual of (κ·eps)². So only a small κ does."""
-    found = _by_corrections(p, m, None, g, steps=1)
-    passes, identity = jnp.zeros(m.shape[2:], jnp.int32), eye(len(g), len(g), m)
+    found = _by_corrections(p, a, None, g, steps=1)
+    passes, identity = jnp.zeros(a.shape[2:], jnp.int32), eye(len(g), len(g), a)
 
-    def formed(m: Array) -> _Found:
-        new = _by_cholesky_qr(m, None, g)
+    def formed(a: Array) -> _Found:
+        new = _by_cholesky_qr(adjoint(a), None, g)
         known = found.factors.conditioning
         return new._replace(factors=new.factors._replace(conditioning=known, passes=passes + 1))
 
-    factors = found.factors._replace(q=jnp.zeros_like(m), passes=passes)
+    factors = found.factors._replace(q=jnp.zeros_like(adjoint(a)), passes=passes)
     found = found._replace(factors=factors, triangle=identity)
-    return repair(jnp.isnan(found.lengths[0]), formed, found, m)
+    return repair(jnp.isnan(found.lengths[0]), formed, found, a)
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
-    b, m = p.stacked()[1], p.tall()
+    a, b = p.stacked()
     if p.is_wide:
-        r, x, factors, lengths, t = _wide(p, m, b)
+        r, x, factors, lengths, t = _wide(p, a, b)
     elif with_q:
-        r, x, factors, lengths, t = _by_cholesky_qr(m, b, None)
+        r, x, factors, lengths, t = _by_cholesky_qr(a, b, None)
     else:
-        r, x, factors, lengths, t = _by_corrections(p, m, b, None, MAX_STEPS)
+        r, x, factors, lengths, t = _by_corrections(p, a, b, None, MAX_STEPS)
     evidence = Evidence(Probed(factors.z), lengths, _resolution(p), t)
     answer, residual = (r, None) if p.is_wide else (x, r)
     return Solution(answer, residual, jnp.int32(len(x)), lambda: factors, evidence, lambda: (r, x))

@@ -83,7 +83,8 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Arra
     hs, r, order = triangularize_pivoted(adjoint(unpermute(e * test.sizes, place, 1)), len(e))
     coordinates = solve_block(r, rank, permute(sides, order), adjoint=True)
 
-    solved = permute(multiply_q(hs, coordinates), place) * (test.sizes / test.scales)[:, None]
+    units = (test.sizes / test.scales)[:, None]  # all equal, if A is wide
+    solved = permute(multiply_q(hs, coordinates), place) * units
     x, z = jnp.split(nan_unless(~jnp.isnan(test.tolerance), solved), [k], axis=1)
 
     def factors() -> Factors:
@@ -93,7 +94,7 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Arra
             return Factors(z, None, Conditioning.of(test.scales, z), null=complement(rows))
         if not p.is_wide:
             return Factors(z, q(), null=complement(rows))
-        z_of_m = matmul(columns := q(), adjoint(coordinates[:, k:]))
+        z_of_m = matmul(columns := q(), adjoint(coordinates[:, k:])) * units[0]
         return Factors(z_of_m, rows, None, passes_for(p, p.tall()), complement(columns))
 
     residual = b - matmul(a, x)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import diagonal, transpose, triu
-from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import (
     column_sizes,
     divide,
@@ -16,14 +16,15 @@ from jaxqr._lanes.scaling import (
     frobenius,
     magnitude,
     nonzero,
-    norm,
     power_of_two,
+    squared_lengths,
     tiny,
 )
 from jaxqr._lanes.sums import largest, least, some, total
 from jaxqr._lstsq.augmented import Factors, Pair
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import Probed, cutoff, independence, noise_level
+from jaxqr._target.fusion import stored
 
 # Rows of unequal size cost digits only if both their ratio and the condition number are above this.
 _EVEN = 32
@@ -110,10 +111,18 @@ class RankTest(NamedTuple):
         return cls(nonzero(largest(norms * units)) / units, jnp.ones_like(units), cutoff(rcond))
 
 
+def _row_lengths(p: Problem) -> Array:
+    """The norms of the rows of M, if A is wide."""
+    squares = squared_lengths(p.whiten(p.a))
+    if p.ridge is not None:
+        squares = jnp.concatenate([p.ridge + jnp.zeros_like(squares[: len(p.a)]), squares])
+    return jnp.sqrt(squares)
+
+
 def _scales(p: Problem, rcond: Array | None, seen: Evidence) -> Array:
     """The factors on the rows of R⁻¹ that make it the inverse of A as its `RankTest` scales it."""
     if p.is_wide:  # that scales the rows of M, which the longest of them bounds
-        return largest(norm(p.stacked()[0], core=2))[None]
+        return largest(_row_lengths(p))[None]
     return RankTest.of(p, seen.lengths, rcond).scales
 
 
@@ -170,39 +179,35 @@ def _spares_light_rows(seen: Evidence, units: Array) -> tuple[Array, Array]:
 
 def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array:
     """Whether a tall fit is as accurate as pivoting on rows and columns would make it."""
-    seen, residual = found.evidence, found.residual
-    assert seen is not None and residual is not None and p.weights is not None
-    weights, n = p.weights, p.full_rank
-
-    def units() -> Array:
-        return nonzero(p.shards.max(column_sizes(p.a)))
-
-    def has_spare_rows(weights: Array, ratio: float) -> Array:
-        """Whether the heavy rows leave a residual. If not, their rounding would pass for one."""
-        heavy = weights * ratio > p.shards.max(largest(weights))
-        counts = (p.shards.sum(total(rows.astype(jnp.int32))) for rows in (heavy, weights > 0))
-        return next(counts) >= jnp.minimum(next(counts), n + 1)
-
-    def rests_on_heavy_rows() -> Array:
-        """Whether the light rows hardly matter, so that A is at fault and not the weights."""
-        m = p.whiten(p.a)
-        sizes = column_sizes(transpose(divide(m, units())))
-        sizes /= p.shards.max(largest(sizes))
-        lifted = matmul(divide(m, nonzero(sizes)[:, None]), seen.inverse.estimate())
-        ratio = p.shards.sum(frobenius(lifted) ** 2) / n
-        return (ratio < p.harmless_ratio) & has_spare_rows(sizes**2, p.harmless_ratio)
+    seen, residual, n = found.evidence, found.residual, p.full_rank
+    assert seen is not None and residual is not None
 
     def passes() -> Array:
-        spared, spread = _spares_light_rows(seen, units())
+        units = stored(nonzero(p.shards.max(column_sizes(p.a))))
+        levels = column_sizes(transpose(divide(p.a, units)))
+        sizes = p.whiten(levels[:, None])[:, 0]
+        top = p.shards.max(largest(sizes))
+
+        def has_spare_rows(ratio: float) -> Array:
+            """Whether the heavy rows leave a residual. If not, their rounding would pass for one."""
+            heavy, present = (
+                p.shards.sum(total(rows.astype(jnp.int32)))
+                for rows in (sizes * ratio**0.5 > top, sizes > 0)
+            )
+            return heavy >= jnp.minimum(present, n + 1)
+
+        def rests_on_heavy_rows() -> Array:
+            """Whether the light rows hardly matter, so that any doubt is not due to the weights."""
+            lifted = matmul(p.a, seen.inverse.estimate()) * (top / nonzero(levels))[:, None]
+            ratio = p.shards.sum(total(squared_lengths(jnp.where(sizes[:, None] > 0, lifted, 0))))
+            return (ratio < n * p.harmless_ratio) & has_spare_rows(p.harmless_ratio)
+
+        spared, spread = _spares_light_rows(seen, units)
         # Heavy rows that depend on each other and disagree pull at x with forces that must cancel.
-        forces = p.shards.sum(inner(magnitude(p.tall()), magnitude(residual)))
-        error = spread * column_sizes(forces / units()[:, None]) * spread
-        size = jnp.maximum(
-            column_sizes(units()[:, None] * found.x), p.shards.max(column_sizes(p.b))
-        )
-        spared &= ~some(error > _MAX_RESIDUAL_ERROR * size) & has_spare_rows(
-            weights, 100 / eps(p.a)
-        )
+        forces = p.shards.sum(total(sizes[:, None] * magnitude(residual[p.ridge_rows :]), core=2))
+        size = jnp.maximum(column_sizes(units[:, None] * found.x), 1)  # b has been scaled to 1
+        spared &= ~some(spread * forces * spread > _MAX_RESIDUAL_ERROR * size)
+        spared &= has_spare_rows(100 / eps(p.a))
         return repair(~spared, rests_on_heavy_rows, spared)
 
     mild = p.has_mild_weights()
@@ -211,14 +216,14 @@ def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array
 
 def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:
     """The same for a wide fit, where the units of A's columns make some rows of M heavy."""
-    seen, a = found.evidence, p.stacked()[0]
+    seen, sizes = found.evidence, nonzero(_row_lengths(p))
     assert seen is not None
-    sizes = nonzero(column_sizes(a))
     condition = frobenius(seen.lengths[:, None] * seen.inverse.estimate())
     even = (largest(sizes) <= _EVEN * least(sizes)) | (condition <= _EVEN)
 
     def passes() -> Array:
-        return _spares_light_rows(seen, nonzero(column_sizes(transpose(divide(a, sizes)))))[0]
+        units = column_sizes(transpose(divide(p.stacked()[0], sizes)))
+        return _spares_light_rows(seen, nonzero(units))[0]
 
     return repair(~even, passes, even)
 

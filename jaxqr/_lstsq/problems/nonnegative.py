@@ -90,7 +90,7 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
         # Z is zero on the columns that are not in use, so the solve neither reads nor moves them.
         m = lax.stop_gradient(p).with_ridge_on_top()[0]
         factors = Factors(z, conditioning=Conditioning.of(norm(m, core=2), z))
-        return System(p, Augmented(m, factors), is_wide=False, smooth=True).solve(p.b, None)
+        return System(p, Augmented(m, factors), smooth=True).solve(p.b, None)
 
     with precision_of([z]), numpy_semantics():
         (r, _), moved = jax.jvp(solve, (p,), tangents[:1])

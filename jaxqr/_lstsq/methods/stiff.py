@@ -1,0 +1,76 @@
+"""The general kernel for weights, which may be so far apart that heavy rows drown light ones.
+
+Positive weights cannot change which columns are independent. So a pivoting method first decides
+that without them. Those columns are then factored by `rowwise_qr`, which keeps the digits of every
+row. If the weights are close together, the first method gets them and is enough.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr._lanes.choices import repair, select
+from jaxqr._lanes.indexing import beside, eye, index, transpose, zeros
+from jaxqr._lanes.permutations import permute
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero
+from jaxqr._lanes.sums import largest
+from jaxqr._lanes.triangular import beside_identity
+from jaxqr._lstsq.augmented import Factors
+from jaxqr._lstsq.methods import pivoted
+from jaxqr._lstsq.methods.householder import compact
+from jaxqr._lstsq.methods.solution import Solution
+from jaxqr._lstsq.problem import Problem
+from jaxqr._qr.rank import solve_block
+from jaxqr._qr.rowwise import rowwise_qr
+
+
+def _levelled(p: Problem, a: Array) -> Array:
+    """The stacked matrix with the weights taken out again, but for those that even out its rows.
+
+    So columns look independent if they do with the weights or without. A ridge keeps its size
+    beside the lightest row.
+    """
+    assert p.weights is not None
+    lightest = p.extreme_weights()[1]
+    weights = jnp.concatenate([jnp.zeros_like(a[: len(a) - len(p.a), 0].real), p.weights])
+    roots = jnp.sqrt(jnp.where(weights > 0, weights, lightest))
+    top = p.shards.max(largest(column_sizes(p.whiten(p.a))))
+    return divide(a, nonzero(jnp.minimum(roots, nonzero(top)))[:, None])
+
+
+def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    (a, b), stiff = p.stacked(), ~p.has_mild_weights()
+    (m, n), k, size = a.shape[:2], b.shape[1], p.full_rank
+    level = jnp.where(stiff, _levelled(p, a), a)
+    rows, sides = (level, b) if with_q or p.is_wide else compact(p, level, b)
+    # The solutions for the extra sides take any x to the shortest that fits as well.
+    sides = jnp.concatenate([sides, eye(m, m, a) if p.is_wide else rows], axis=1)
+    found = pivoted.any_rank(Problem(rows, sides, exponents=p.exponents), None, with_q)
+    rank, (x, shortest) = found.rank, jnp.split(found.x, [k], axis=1)
+
+    def again() -> tuple[Array, Array]:
+        """[x, Z] for the pseudoinverse Z Qᴴ, and the transpose of [Q, the residual]."""
+        system = beside(jnp.where(found.independent, a, 0), b)
+        qt, r, pivots = rowwise_qr(system, n, size, p.shards)
+        basic = solve_block(permute(r[:, :n], pivots, 1), rank, beside_identity(r[:, n:]))
+        basic = matmul((index(a[0])[:, None] == pivots).astype(a.dtype), basic)
+        if p.is_wide:
+            return matmul(shortest, matmul(level, basic)), qt
+        return jnp.where(rank == n, basic, matmul(shortest, basic)), qt
+
+    mild = jnp.concatenate([x, zeros(n, size, a)], axis=1)
+    solved, qt = repair(stiff, again, (mild, zeros(size + k, m, a)))
+    (x, z), (q, residual) = jnp.split(solved, [k], axis=1), jnp.split(transpose(qt), [size], axis=1)
+
+    def factors() -> Factors:
+        usual = found.factors()
+        if p.is_wide:
+            own = usual._replace(z=matmul(q, inner(z, usual.q)), null=pivoted.complement(q))
+        else:
+            own = usual._replace(z=z, q=q, passes=pivoted.passes_for(p, a))
+            usual = usual._replace(q=usual.q if with_q else q, passes=jnp.int32(with_q))
+        return select(stiff, own, usual)
+
+    is_exact = p.is_wide & (rank == m)
+    residual = jnp.where(stiff, residual, jnp.where(is_exact, 0, b - matmul(a, x)))
+    return Solution(x, residual, jnp.where(is_finite(z), rank, -1), factors)
