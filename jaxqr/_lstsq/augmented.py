@@ -58,12 +58,13 @@ class Factors(NamedTuple):
     """M Z = Q, where Q has orthonormal columns and, at deficient rank, zero ones.
 
     Attributes:
-        z: R⁻¹ at full rank. At any rank, Z Qᴴ is the pseudoinverse of M.
+        z: R⁻¹ at full rank. At any rank, Z Qᴴ is the pseudoinverse of M. A method returns it with
+            ``null`` in the columns past the rank.
         q: None if Q was not formed.
         conditioning: None if it was.
         passes: How often Q has to be applied to r, if that depends on the member: each pass gains
             a factor of eps in a heavy row. It is zero for a member whose Q was not formed.
-        null: The orthogonal projection on the null space of M L⁻¹. None at full rank.
+        null: An orthonormal basis for the null space of M L⁻¹, beside zero columns.
         triangle: R, which may stand in for Z.
     """
 
@@ -203,7 +204,8 @@ class Augmented(NamedTuple):
     def solve_transposed(self, h: Side, k: Side, measure: Array) -> Pair:
         """u and y with L² u + Mᴴ y = h and M u = k. ``measure`` is the diagonal of L."""
         assert self.factors.null is not None
-        u = 0 if h is None else divide(matmul(self.factors.null, divide(h, measure)), measure)
+        null = divide(self.factors.null, measure)
+        u = 0 if h is None else matmul(null, inner(null, h))
         if k is not None:
             x = self.solve(k, None)[1]
             u, h = u + x, (0 if h is None else h) - measure * (measure * x)

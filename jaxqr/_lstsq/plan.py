@@ -87,13 +87,15 @@ class Plan(NamedTuple):
             "svd": Route(svd.solve, (has_mild_weights,)) if weighed else general,
             "pivoted": general,
         }[method]
-        has_two = method == "auto" or (weighed and own != general)
-        is_small = fast.method is gram_schmidt.solve
-        # Q is worth forming if it comes free, or if a solve without it would be slow or unstable.
-        by_gram = own.method in (gram.solve, normal.solve)
-        with_q = (inverts and method != "normal") or (
-            not by_gram and (p.is_wide or (is_small and method != "qr"))
+        has_two, is_small = (
+            method == "auto" or (weighed and own != general),
+            fast.method is gram_schmidt.solve,
         )
+        # Q is formed where it costs little, or where a solve without it would be slow or unstable.
+        if own.method in (gram.solve, normal.solve):
+            with_q = inverts and method != "normal"
+        else:
+            with_q = inverts or p.is_wide or (is_small and method != "qr")
         return cls(
             first=own if has_two else None,
             last=general if has_two else own,

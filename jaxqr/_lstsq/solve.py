@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.choices import branch, nan_unless
+from jaxqr._lanes.choices import branch
 from jaxqr._lanes.indexing import transpose
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, real_inner, scaled, squared
@@ -30,7 +30,7 @@ from jaxqr._lanes.sums import total
 from jaxqr._lstsq import fit, truncation
 from jaxqr._lstsq.augmented import Side, System
 from jaxqr._lstsq.fit import Fit
-from jaxqr._lstsq.plan import Plan
+from jaxqr._lstsq.plan import Plan, Route
 from jaxqr._lstsq.problem import Problem, Units
 from jaxqr._target import policy
 from jaxqr._target.thresholds import FEW_PASSES, USUAL
@@ -85,10 +85,11 @@ def _in_units_for(point: _Point, x_bar: Array) -> _Point:
     The scale of b drops out of b̄, and would only narrow the range of the cotangent.
     """
     units = point.units
-    b = jnp.zeros_like(units.b)
-    if units.a is not None:
-        b -= exponent(column_sizes(scaled(x_bar, -units.a[:, None])))
-    solution = (ldexp(y, units.b - b) for y in point[2:])
+    if units.a is None:
+        b, solution = jnp.zeros_like(units.b), [scaled(y, units.b) for y in point[2:]]
+    else:
+        b = -exponent(column_sizes(scaled(x_bar, -units.a[:, None])))
+        solution = [ldexp(y, units.b - b) for y in point[2:]]
     return _Point(units._replace(b=b), point.system, *solution)
 
 
@@ -143,26 +144,28 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     return units.scale(p_bar.zero_where(p.missing))._replace(missing=None)
 
 
-def _point(plan: Plan, of_first: bool, smooth: bool, args: Any, results: Any) -> _Point:
-    """The point from what the kernel kept, or from the kernel again if that costs less."""
+def _unflattened(given: Problem, plan: Plan, results: Sequence[Array]) -> Fit:
+    count = Fit._fields.index("kept")
+    return Fit._make([*results[:count], fit.kept_from(given, plan, results[count:])])
+
+
+def _point(plan: Plan, fast: Route | None, smooth: bool, args: Any, results: Any) -> _Point:
+    """The point of any member, or only of those that the ``fast`` route served."""
     given, rcond = args
-    found = fit.unflattened(given, plan, results)
-    failed = found.rank < 0
+    found = _unflattened(given, plan, results)
     if not smooth and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
-        found = fit.fit(given, rcond, plan, plan.first if of_first else plan.last, for_rule=True)
-    kept = found.kept.of_first(plan, given.is_wide) if of_first else found.kept
-    if not of_first:
-        kept = kept._replace(factors=kept.factors._replace(z=nan_unless(~failed, kept.factors.z)))
-    if plan.first is None and not plan.last.scales_a:
-        kept = kept._replace(units=kept.units._replace(a=None))
-    system = kept.system(given, found.rank, plan, smooth)
+        kernel = functools.partial(fit.fit, route=fast) if fast and plan.first else fit.last
+        found = kernel(given, rcond, plan, for_rule=True)
+    kept = found.kept.only_of(fast, plan, given.is_wide) if fast else found.kept
+    # With an rcond, every member of deficient rank counts as cut, and has a rule of its own.
+    system = kept.system(given, plan, None if fast or plan.cut or not plan.any_rank else found.rank)
     residual = scaled(found.residual, -kept.units.b) if given.is_wide else found.r
-    return _Point(kept.units, system, found.r, found.u, residual)
+    return _Point(kept.units, system._replace(smooth=smooth), found.r, found.u, residual)
 
 
-def _formula(plan: Plan, of_first: bool, smooth: bool) -> Rule:
+def _formula(plan: Plan, fast: Route | None, smooth: bool) -> Rule:
     def evaluate(mode: Callable[..., Any], args: Any, results: Any, linear: Any) -> Any:
-        return mode(_point(plan, of_first, smooth, args, results), linear)
+        return mode(_point(plan, fast, smooth, args, results), linear)
 
     jvp, vjp = (functools.partial(evaluate, mode) for mode in (_jvp, _vjp))
     return Rule(5, jvp, vjp, optional=(1, 2, 3, 4), public=3)
@@ -173,11 +176,11 @@ def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array]
 
     One small matrix does without it, since it would save less than it takes to compile.
     """
-    if plan.first is None or not plan.first.tests or (plan.in_turn and args[0].a.ndim == 2):
+    if plan.first is None or (plan.in_turn and args[0].a.ndim == 2):
         return None
-    found = fit.unflattened(args[0], plan, results)
+    found = _unflattened(args[0], plan, results)
     served = found.kept.is_first & (found.rank == args[0].full_rank)
-    return _formula(plan, of_first=True, smooth=False), served
+    return _formula(plan, plan.first, smooth=False), served
 
 
 def _truncated(plan: Plan, found: Fit, order: int, given: Problem) -> tuple[Array, ...]:
@@ -194,7 +197,7 @@ def _with_cut(usual: Rule, plan: Plan, order: int) -> Rule:
     """``usual``, except that JAX differentiates `_truncated` for the members that were cut."""
 
     def choose(args: Any, results: Any, expanded: Callable[..., Any], other: Any) -> Any:
-        found = fit.unflattened(args[0], plan, lax.stop_gradient(results))
+        found = _unflattened(args[0], plan, lax.stop_gradient(results))
         is_cut = (found.rank >= 0) & (found.rank < args[0].full_rank)
         return branch(
             is_cut, lambda: expanded(functools.partial(_truncated, plan, found, order)), other
@@ -221,7 +224,7 @@ def _with_cut(usual: Rule, plan: Plan, order: int) -> Rule:
 @functools.cache
 def _rule(plan: Plan, order: int = 1) -> Rule:
     """The rule of a call, in a form that JAX can differentiate until it has this order."""
-    rule = _formula(plan, of_first=False, smooth=order > 1)
+    rule = _formula(plan, None if plan.last.scales_a else plan.last, smooth=order > 1)
     if plan.cut:
         rule = _with_cut(rule, plan, order)
     fast = functools.partial(_for_first_kernel, plan) if order == 1 else None

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import index, steps, transpose
+from jaxqr._lanes.permutations import places, unpermute
 from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import divide, eps, magnitude, nonzero, norm, phase
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import argmax, largest, pick, total
+from jaxqr._lanes.sums import argmax, largest, pick, some, total
 from jaxqr._target.fusion import stored
 
 # An entry is rounding error if it is within this many eps of the largest term that went into it.
@@ -66,5 +67,10 @@ def rowwise_qr(a: Array, n: int, count: int, shards: Shards) -> tuple[Array, Arr
     start = columns, magnitude(columns)
     (rest, _), (us, found) = lax.scan(step, start, steps(2 * count) % 2 == 1)
     done, r, order = (x[1::2] for x in found)
+    if count == len(a) and shards == WHOLE:  # the rows that no step finished complete a square Q
+        is_left = ~some(done[:, None] == rows, core=2)
+        done = jnp.where(
+            done < 0, unpermute(rows + 0 * done, places(is_left.astype(jnp.int32))), done
+        )
     axes = jnp.concatenate([(rows == done[:, None]).astype(a.dtype), rest[n:]])
     return lax.scan(lambda q, u: (q - reflect(u, q), None), axes, us, reverse=True)[0], r, order

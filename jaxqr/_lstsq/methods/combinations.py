@@ -19,7 +19,7 @@ from jax import Array
 from jaxqr._lanes.choices import repeat, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose
 from jaxqr._lanes.permutations import places, unpermute
-from jaxqr._lanes.products import matmul, matvec, outer
+from jaxqr._lanes.products import matmul, matvec
 from jaxqr._lanes.scaling import (
     divide,
     eps,
@@ -108,14 +108,17 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
     def factors() -> Factors:
         lengths = jnp.where(independent, jnp.sqrt(squared_lengths(upper[:, :n])), 0)
-        both = jnp.concatenate([lower, upper])[:, :n]
-        both = jnp.where(independent, divide(both, nonzero(lengths)), 0)
-        null = normalized(p.measure(jnp.where(independent, 0, lower[:, :n])), core=2)
-        null = outer(null, null)
-        if not with_q:
-            return Factors(both[:n], None, Conditioning.of(test.scales, both[:n]), null=null)
+        made_of = lower[:, :n]
+        z = jnp.where(independent, divide(made_of, nonzero(lengths)), 0)
+        packed = jnp.where(independent, z, normalized(p.measure(made_of), core=2))
         # A solve takes the columns of Q in the order in which they were chosen: the longest first.
-        return Factors(*jnp.split(unpermute(both, places(-lengths), 1), [n]), null=null)
+        place = places(-lengths)
+        if not with_q:
+            return Factors(unpermute(packed, place, 1), None, Conditioning.of(test.scales, z))
+        both = jnp.concatenate(
+            [packed, jnp.where(independent, divide(upper[:, :n], nonzero(lengths)), 0)]
+        )
+        return Factors(*jnp.split(unpermute(both, place, 1), [n]))
 
     rank = total(independent.astype(jnp.int32))
     if not with_q:

@@ -4,17 +4,18 @@ Pivoted QR reduces the problem to ``rank`` independent equations, in the variabl
 is judged. A second QR factorization then picks the solution that is shortest in the caller's.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, beside, eye, index, pad, transpose
+from jaxqr._lanes.indexing import adjoint, beside, eye, index, pad
 from jaxqr._lanes.permutations import permute, places, unpermute
-from jaxqr._lanes.products import matmul, outer
-from jaxqr._lanes.scaling import column_sizes, divide, exponent, norm
+from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import divide, exponent, norm
 from jaxqr._lanes.sums import largest, least
 from jaxqr._lstsq.augmented import Conditioning, Factors
 from jaxqr._lstsq.methods import combinations
@@ -24,11 +25,10 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.householder import multiply_q
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import noise_level, reveal_rank, solve_block, with_unit_columns
+from jaxqr._qr.reflectors import Reflector
 from jaxqr._target import thresholds
 from jaxqr._target.floats import limit
-
-# So many squarings take an error of eps to eps⁸, which is far below that of any entry in range.
-_SQUARINGS = 3
+from jaxqr._target.fusion import never
 
 
 class Reduced(NamedTuple):
@@ -37,7 +37,8 @@ class Reduced(NamedTuple):
     Attributes:
         equations: E, whose rows have lengths near 1.
         sides: [W Qᴴ b, W].
-        q: Gives Q, an orthonormal basis for the range of A. It works only if A was not made `compact`.
+        q: Gives Q, unless A was made `compact`. Its columns are orthonormal, and the first
+            ``rank`` span the range of A.
     """
 
     equations: Array
@@ -54,25 +55,34 @@ def sorted_rows(p: Problem, with_q: bool) -> tuple[Array, Array, Array]:
     return *jnp.split(unpermute(beside(a, b), place), [a.shape[1]], axis=1), place
 
 
-def passes_for(p: Problem, m: Array) -> Array:
-    """How often to apply Q, so that the heaviest row of M leaves no trace in the lightest."""
-    sizes = column_sizes(transpose(m))
+def passes_for(p: Problem, sizes: Array) -> Array:
+    """How often to apply Q, so that the largest of these rows of M leaves no trace in the least."""
     top = p.shards.max(largest(sizes))
     spread = exponent(top) - exponent(p.shards.min(least(jnp.where(sizes > 0, sizes, top))))
-    return (1 + 2 * spread // limit(m.dtype, lambda f: f.nmant)).astype(jnp.int32)
+    return (1 + 2 * spread // limit(sizes.dtype, lambda f: f.nmant)).astype(jnp.int32)
 
 
-def complement(basis: Array) -> Array:
-    """The projection on what is orthogonal to these columns, which are orthonormal or zero.
+def any_rank_factors(
+    p: Problem, z: Array, q: Array | None, lengths: Array, null: Array, rank: Array
+) -> Factors:
+    """The factors of M, as a method returns them.
 
-    I − Q Qᴴ has errors of eps where its entries should be tiny. Squaring it removes them.
+    ``lengths`` are the norms of A's columns, and ``null`` is read only past the rank.
     """
-    start = eye(len(basis), len(basis), basis) - outer(basis, basis)
-    return lax.fori_loop(0, _SQUARINGS, lambda _, n: matmul(n, n), start)
+    z_and_null = jnp.where(index(z, 1) < rank, z, null)
+    if q is None:
+        return Factors(z_and_null, conditioning=Conditioning.of(lengths, z))
+    return Factors(z_and_null, q, passes=passes_for(p, lengths) if p.is_wide else None)
 
 
-def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Array]:
-    """The shortest solution of the equations; and the matrix that takes Qᴴ b to it."""
+def _basis(hs: Reflector, place: Array) -> Array:
+    """The Q of these reflectors, for rows that had been sorted into ``place``."""
+    ones = jnp.where(never(hs.beta), 0, 1)  # as a constant, XLA would lay it out long in advance
+    return permute(multiply_q(hs, eye(len(ones), len(ones), hs.v) * ones), place)
+
+
+def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Callable[[], Array]]:
+    """The shortest solution of the equations. Also gives the matrix that takes Qᴴ b to it."""
     (a, b), (e, sides, rank, test, q), k = p.stacked(), reduced, p.b.shape[1]
     # Rounding error in E would let a large column stand in for a small one that it has no part in.
     e = jnp.where((index(e) < rank) & (abs(e) > noise_level(e)), e, 0)
@@ -81,25 +91,26 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Arra
     # (Cox and Higham, 1998).
     place = places(-test.sizes)
     hs, r, order = triangularize_pivoted(adjoint(unpermute(e * test.sizes, place, 1)), len(e))
-    coordinates = solve_block(r, rank, permute(sides, order), adjoint=True)
+    solved = solve_block(r, rank, permute(sides, order), adjoint=True)
+    y, w = jnp.split(nan_unless(~jnp.isnan(test.tolerance), solved), [k], axis=1)
+    rows, units = _basis(hs, place), (test.sizes / test.scales)[:, None]
+    x, kept = units * matmul(rows, y), index(w, 1) < rank
 
-    units = (test.sizes / test.scales)[:, None]  # all equal, if A is wide
-    solved = permute(multiply_q(hs, coordinates), place) * units
-    x, z = jnp.split(nan_unless(~jnp.isnan(test.tolerance), solved), [k], axis=1)
+    def z() -> Array:
+        return units * matmul(rows, w)
 
     def factors() -> Factors:
-        rows = jnp.where(index(r, 1) < rank, eye(len(e), len(e), e), 0)
-        rows = permute(multiply_q(hs, rows), place)  # a basis for the rows of A
-        if not (with_q or p.is_wide):
-            return Factors(z, None, Conditioning.of(test.scales, z), null=complement(rows))
         if not p.is_wide:
-            return Factors(z, q(), null=complement(rows))
-        z_of_m = matmul(columns := q(), adjoint(coordinates[:, k:])) * units[0]
-        return Factors(z_of_m, rows, None, passes_for(p, p.tall()), complement(columns))
+            columns = jnp.where(kept, q(), 0) if with_q else None
+            return any_rank_factors(p, z(), columns, test.scales, rows, rank)
+        z_of_m = outer(columns := q(), w) * units[0]  # all its units are equal
+        return any_rank_factors(p, z_of_m, jnp.where(kept, rows, 0), test.scales, columns, rank)
 
-    residual = b - matmul(a, x)
     if p.is_wide:
-        residual = jnp.where(rank < len(a), residual, 0)
+        outside = jnp.where(kept, 0, q())
+        residual = matmul(outside, inner(outside, b))
+    else:
+        residual = b - matmul(a, x)
     return Solution(x, residual, rank, factors), z
 
 
@@ -111,17 +122,14 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     equations = with_unit_columns(solved[:, :n], index(solved[:, :n], 1) < rank)
     sides = jnp.concatenate([solved[:, n:], revealed.inverse], axis=1)
 
-    def q() -> Array:
-        identity = eye(len(solved), len(solved), a)
-        return permute(multiply_q(hs, jnp.where(index(identity) < rank, identity, 0)), place)
-
+    q = functools.partial(_basis, hs, place)
     reduced = Reduced(unpermute(equations, order, 1), sides, rank, test, q)
     found, z = shortest(p, reduced, with_q)
     if rcond is None:
         return found._replace(independent=unpermute(index(order) < rank, order))
     own, scales = p.a.shape[1], test.scales[:, None]
     t = unpermute(pad(revealed.inverse, 0, n - len(solved)), order)
-    spans = jnp.concatenate([t[-own:], (z * scales)[-own:]])
+    spans = jnp.concatenate([t[-own:], (z() * scales)[-own:]])
     return found._replace(spans=divide(spans, least(test.scales)))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import repair, select
-from jaxqr._lanes.indexing import beside, eye, index, transpose, zeros
+from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero
@@ -22,17 +22,19 @@ from jaxqr._lstsq.methods.solution import Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.rowwise import rowwise_qr
+from jaxqr._target.floats import limit
 
 
 def _levelled(p: Problem, a: Array) -> Array:
     """The stacked matrix with the weights taken out again, but for those that even out its rows.
 
     So columns look independent if they do with the weights or without. A ridge keeps its size
-    beside the lightest row.
+    beside the lightest row, as far as that stays in range.
     """
     assert p.weights is not None
-    lightest = p.extreme_weights()[1]
-    weights = jnp.concatenate([jnp.zeros_like(a[: len(a) - len(p.a), 0].real), p.weights])
+    heaviest, lightest = p.extreme_weights()
+    lightest = jnp.maximum(lightest, heaviest / limit(a.dtype, lambda f: f.root_of_overflow))
+    weights = pad(p.weights, len(a) - len(p.a), 0)
     roots = jnp.sqrt(jnp.where(weights > 0, weights, lightest))
     top = p.shards.max(largest(column_sizes(p.whiten(p.a))))
     return divide(a, nonzero(jnp.minimum(roots, nonzero(top)))[:, None])
@@ -63,12 +65,15 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     (x, z), (q, residual) = jnp.split(solved, [k], axis=1), jnp.split(transpose(qt), [size], axis=1)
 
     def factors() -> Factors:
-        usual = found.factors()
-        if p.is_wide:
-            own = usual._replace(z=matmul(q, inner(z, usual.q)), null=pivoted.complement(q))
-        else:
-            own = usual._replace(z=z, q=q, passes=pivoted.passes_for(p, a))
-            usual = usual._replace(q=usual.q if with_q else q, passes=jnp.int32(with_q))
+        usual, kept = found.factors(), index(z, 1) < rank
+        if p.is_wide:  # weights change the range of A, but not the span of its rows
+            own = usual._replace(z=jnp.where(kept, matmul(q, inner(z, usual.q)), q))
+            return select(stiff, own, usual)
+        z_and_null, basis = jnp.where(kept, z, usual.z), jnp.where(kept, q, 0)
+        own = Factors(
+            z_and_null, basis, usual.conditioning, pivoted.passes_for(p, column_sizes(transpose(a)))
+        )
+        usual = usual._replace(q=usual.q if with_q else basis, passes=jnp.int32(with_q))
         return select(stiff, own, usual)
 
     is_exact = p.is_wide & (rank == m)

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, pad
+from jaxqr._lanes.indexing import adjoint, pad, triu
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide, norm
 from jaxqr._lanes.sums import total
 from jaxqr._lanes.triangular import beside_identity
-from jaxqr._lstsq.augmented import Conditioning, Factors
-from jaxqr._lstsq.methods.pivoted import Reduced, complement, passes_for, shortest, sorted_rows
+from jaxqr._lstsq.augmented import Factors
+from jaxqr._lstsq.methods.pivoted import Reduced, any_rank_factors, shortest, sorted_rows
 from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._spectral.singular.svd import svd
@@ -26,7 +26,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     kept = s > test.tolerance * (a.shape[1] / len(s)) ** 0.5
     sides = divide(beside_identity(inner(u, b)), s[:, None])
     rank = total(kept.astype(jnp.int32))
-    reduced = Reduced(vh, sides, rank, test, lambda: permute(jnp.where(kept, u, 0), place))
+    reduced = Reduced(vh, sides, rank, test, lambda: permute(u, place))
     return shortest(p, reduced, with_q)[0]
 
 
@@ -44,6 +44,7 @@ def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     else:
         u, s, vh = svd(a)
     v, kept = adjoint(vh), s > test.tolerance * s[0]
+    v -= matmul(v, triu(inner(v, v), 1))  # gives their digits to the tiny entries of a long column
 
     def over_values(vectors: Array, scales: Array) -> Array:
         vectors = divide(jnp.where(kept, divide(vectors, s), 0), scales)
@@ -53,13 +54,12 @@ def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     x, rank = matmul(z, inner(u, b)), total(kept.astype(jnp.int32))
 
     def factors() -> Factors:
-        left, right = permute(jnp.where(kept, u, 0), place), jnp.where(kept, v, 0)
+        left = permute(u, place)
         if p.is_wide:
-            passes = passes_for(p, p.tall())
-            return Factors(over_values(left, test.scales[0]), right, None, passes, complement(left))
-        if with_q:
-            return Factors(z, left, null=complement(right))
-        return Factors(z, None, Conditioning.of(lengths, z), null=complement(right))
+            own_z, q, null = over_values(left, test.scales[0]), jnp.where(kept, v, 0), left
+        else:
+            own_z, q, null = z, jnp.where(kept, left, 0) if with_q else None, v
+        return any_rank_factors(p, own_z, q, lengths, null, rank)
 
     residual = given[1] - matmul(given[0], x)
     if p.is_wide:

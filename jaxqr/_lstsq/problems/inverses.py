@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import branch, nan_unless
-from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, zeros
+from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, zeros
 from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.scaling import column_sizes, exponent, scaled
 from jaxqr._lstsq import fit, truncation
 from jaxqr._lstsq.augmented import Pair, System
 from jaxqr._lstsq.fit import Kept
@@ -32,11 +33,12 @@ _Inverse = tuple[Array, Array, Kept]
 
 def _invert(given: Problem, rcond: Array | None, plan: Plan, route: Route, pinv: bool) -> _Inverse:
     *_, rank, kept = fit.fit(given, rcond, plan, route, for_rule=True)
+    system = kept.system(given, plan, rank)
     if pinv:
-        augmented, n = kept.system(given, rank, plan).augmented, given.a.shape[1]
+        augmented, n = system.augmented, given.a.shape[1]
         inverse = kept.units.times_z(adjoint(augmented.solve(None, eye(n, n, given.a))[0]))
     else:
-        z = kept.units.times_z(kept.factors.z)
+        z = kept.units.times_z(system.augmented.factors.z)
         inverse = hermitian_part(outer(z, z))
     return inverse, rank, kept
 
@@ -92,14 +94,17 @@ def _truncated(plan: Plan, kept: Kept, rank: Array, order: int, given: Problem) 
 def _jvp(plan: Plan, pinv: bool, order: int, args: Any, results: Any, tangents: Any) -> list[Array]:
     given, rank, kept = args[0], results[1], fit.kept_from(args[0], plan, results[2:])
 
+    def system(p: Problem) -> System:
+        known = rank if plan.any_rank and not plan.cut else None
+        return kept.system(p, plan, known)._replace(smooth=True)
+
     def pseudoinverse(p: Problem) -> Array:
-        return kept.units.times_z(-adjoint(_solved(kept.system(p, rank, plan, smooth=True))[0]))
+        return kept.units.times_z(-adjoint(_solved(system(p))[0]))
 
     def usual() -> Array:
         if pinv:
             return jax.jvp(pseudoinverse, (given,), tangents[:1])[1]
-        system = kept.system(given, rank, plan, smooth=True)
-        return _covariance_jvp(system, kept.units, tangents[0])
+        return _covariance_jvp(system(given), kept.units, tangents[0])
 
     def truncated() -> Array:
         function = functools.partial(_truncated, plan, kept, rank, order)
@@ -147,5 +152,10 @@ def pinv(a: Array, rcond: Array | None) -> Array:
 
 def project(a: Array, b: Array, rcond: Array | None) -> Array:
     """A A⁺ b, as b less its residual. Unlike x, that is in range whenever the answer is."""
+    if len(a) <= a.shape[1]:
+        # A zero column makes a square A wide, so that at full rank its residual is exactly zero.
+        a = pad(a, 0, int(0 < len(a) == a.shape[1]), 1)
+        if rcond is None:  # scaling a column changes neither its span nor the default rank
+            a = scaled(a, -exponent(column_sizes(a)))
     p = Problem(a, b)
     return b - fitted(p, rcond, Plan.of(p, rcond), "residual")[0]
