@@ -31,13 +31,13 @@ class Kept(NamedTuple):
     """What a derivative reuses of a factorization. Both kernels of a call keep the same arrays.
 
     Attributes:
-        is_first: Whether the first kernel served this member.
+        is_plain: Whether the first kernel served this member at full rank, with no `passes`.
         spans: `Solution.spans`, in a call whose rank an rcond can cut.
     """
 
     units: Units
     factors: Factors
-    is_first: Array
+    is_plain: Array
     spans: Array | None
 
     def system(self, given: Problem, plan: Plan, rank: Array | None) -> System:
@@ -51,12 +51,12 @@ class Kept(NamedTuple):
         stacked = lax.stop_gradient(p).stacked()[0]
         return System(p, Augmented(stacked, factors, p.is_wide, plan.in_turn, p.shards), deficient)
 
-    def only_of(self, route: Route, plan: Plan, is_wide: bool) -> "Kept":
-        """The same for members that the fast ``route`` served, without what only others need."""
+    def only_of(self, route: Route, plan: Plan) -> "Kept":
+        """The same for members that were `is_plain` on this route, without what others need."""
+        factors = self.factors
+        if plan.first is not None:
+            factors = factors._replace(q=factors.q if plan.with_q else None, passes=None)
         units = self.units if route.scales_a else self.units._replace(a=None)
-        if is_wide and not plan.in_turn:
-            return self._replace(units=units)
-        factors = self.factors._replace(q=self.factors.q if plan.with_q else None, passes=None)
         return self._replace(units=units, factors=factors)
 
 
@@ -119,7 +119,8 @@ def _solution_of_system(system: System, found: Solution) -> tuple[Array, Array, 
     p, augmented, top = system.problem, system.augmented, system.problem.ridge_rows
     # With weights, start from what the method left of b. If heavy rows repeat each other, only the
     # method can tell that their residual is zero, and not rounding error.
-    x, rest = (0, p.stacked()[1]) if p.weights is None else (found.x, found.residual)
+    is_own = p.weights is not None and found.residual is not None
+    x, rest = (found.x, found.residual) if is_own else (0, p.stacked()[1])
     if not p.is_wide:
         r, dx = found.polished() if found.polished else augmented.solve(rest, None)
         x = dx if found.polished else x + dx
@@ -136,12 +137,16 @@ def _solution_of_system(system: System, found: Solution) -> tuple[Array, Array, 
     return r, x, system.alpha(r) + system.if_deficient(outside, jnp.zeros_like(r))
 
 
-def _unstacked(p: Problem, found: Solution) -> tuple[Array, Array]:
-    """x and √W (b − A x), from the solution of the stacked problem."""
-    residual, top = jnp.zeros_like(p.b) if found.residual is None else found.residual, p.ridge_rows
+def _misfit(p: Problem, units: Units, found: Solution) -> Array:
+    """‖√W (b − A x)‖² in the caller's units."""
+    errors, top = found.residual, p.ridge_rows
     if not p.is_wide:
-        return found.x, residual[top:]
-    return found.x[top:], residual + (0 if p.ridge is None else jnp.sqrt(p.ridge) * found.x[:top])
+        errors = p.whiten(p.residual(found.x)) if errors is None else errors[top:]
+    elif p.ridge is not None:
+        errors = jnp.sqrt(p.ridge) * found.x[:top] + (0 if errors is None else errors)
+    if errors is None:
+        return jnp.zeros_like(found.x[0].real)
+    return ldexp(sharded_norms(errors, p.shards), units.root_misfit) ** 2
 
 
 def fit(given: Problem, rcond: Array | None, plan: Plan, route: Route, for_rule: bool) -> Fit:
@@ -152,19 +157,17 @@ def fit(given: Problem, rcond: Array | None, plan: Plan, route: Route, for_rule:
     for test in route.tests:
         valid &= test(p, rcond, found)
     rank = jnp.where(valid & (plan.any_rank | (found.rank == p.full_rank)), found.rank, -1)
-    x, errors = _unstacked(p, found)
-    misfit = ldexp(sharded_norms(errors, p.shards), units.root_misfit) ** 2
+    if route.scales_a:  # scaling a large A again takes less memory than keeping it
+        given = given._replace(a=after(found.rank, given.a))
+        p = units.problem(given.without_unused_rows())
+    x, misfit = found.x[-p.a.shape[1] :], _misfit(p, units, found)
 
     residual = r = u = kept = _LEFT_OUT
     if for_rule or plan.refine:
-        is_first = jnp.full(rank.shape, route == plan.first)
-        kept = Kept(units, _turned(found.factors(), plan), is_first, found.spans)
-        again = given._replace(
-            a=after(found.x, given.a)
-        )  # the scaled copy need not be kept so long
-        system = kept.system(
-            again if route.scales_a else given, plan, rank if found.evidence is None else None
-        )
+        factors, is_plain = found.factors(), (rank == p.full_rank) & (route == plan.first)
+        is_plain &= True if factors.passes is None else factors.passes == int(plan.with_q)
+        kept = Kept(units, _turned(factors, plan), is_plain, found.spans)
+        system = kept.system(given, plan, rank if found.evidence is None else None)
         r, u, residual = _solution_of_system(system, found)
         if plan.refine:
             r, x, residual = refined(system, r, x, residual)

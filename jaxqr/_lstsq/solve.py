@@ -156,7 +156,7 @@ def _point(plan: Plan, fast: Route | None, smooth: bool, args: Any, results: Any
     if not smooth and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
         kernel = functools.partial(fit.fit, route=fast) if fast and plan.first else fit.last
         found = kernel(given, rcond, plan, for_rule=True)
-    kept = found.kept.only_of(fast, plan, given.is_wide) if fast else found.kept
+    kept = found.kept.only_of(fast, plan) if fast else found.kept
     # With an rcond, every member of deficient rank counts as cut, and has a rule of its own.
     system = kept.system(given, plan, None if fast or plan.cut or not plan.any_rank else found.rank)
     residual = scaled(found.residual, -kept.units.b) if given.is_wide else found.r
@@ -178,9 +178,8 @@ def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array]
     """
     if plan.first is None or (plan.in_turn and args[0].a.ndim == 2):
         return None
-    found = _unflattened(args[0], plan, results)
-    served = found.kept.is_first & (found.rank == args[0].full_rank)
-    return _formula(plan, plan.first, smooth=False), served
+    is_plain = _unflattened(args[0], plan, results).kept.is_plain
+    return _formula(plan, plan.first, smooth=False), is_plain
 
 
 def _truncated(plan: Plan, found: Fit, order: int, given: Problem) -> tuple[Array, ...]:

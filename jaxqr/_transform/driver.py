@@ -218,6 +218,8 @@ def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes) -> 
     count = math.prod(batch)
     if count == 0:
         return [jnp.zeros(batch + y.shape, y.dtype) for y in results]
+    if count == 1:  # XLA would lift the general kernel out of a loop that reads no index
+        return in_place(kernels, operands, ndim, results)
     at_once = functools.partial(_at_once, results=results, tiling=kernels.tiling)
     flat: _Batch = [_Operand.of(x, batch) for x in operands]
     if backend.is_cpu():

@@ -46,6 +46,12 @@ def test_agrees_with_numpy(rng, shape):
     assert_close(jaxqr.lstsq(a, b), (x, np.sum((a @ x - b) ** 2), 3))
 
 
+@pytest.mark.parametrize(("shape",), grid([(3, 7), (20, 300)], quick=[((3, 7),)]))
+def test_a_batch_of_wide_fits_leaves_no_residual(rng, shape):
+    a, b = dense(rng, (70, *shape), "float32"), dense(rng, (70, shape[0], 1), "float32")
+    assert not np.any(jaxqr.lstsq(a, b).residuals)
+
+
 @pytest.mark.parametrize(("m", "n", "k"), [(0, 3, 1), (3, 0, 2), (3, 2, 0)])
 @pytest.mark.usefixtures("unoptimised")
 def test_empty(m, n, k):

@@ -19,7 +19,7 @@ from jax import Array
 from jaxqr._lanes.choices import repeat, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose
 from jaxqr._lanes.permutations import places, unpermute
-from jaxqr._lanes.products import matmul, matvec
+from jaxqr._lanes.products import matvec
 from jaxqr._lanes.scaling import (
     divide,
     eps,
@@ -122,7 +122,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
     rank = total(independent.astype(jnp.int32))
     if not with_q:
-        return Solution(x, given[1] - matmul(given[0], x), rank, factors, independent=independent)
+        return Solution(x, None, rank, factors, independent=independent)
 
     def polished() -> Pair:
         return Augmented(a, factors(), in_turn=True).up(upper[:, n:], None), x

@@ -62,7 +62,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     if p.is_wide:
         x = times_q(solve_without_call(adjoint(r), b, lower=True))
         return Solution(x, None, jnp.int32(n), factors, evidence)
-    residual = b - matmul(a, x)
+    residual = None if p.weights is None else b - matmul(a, x)
     if p.weights is not None and not with_q:  # in unsorted rows, the heavy spoil the light
         known = Factors(None, conditioning=Conditioning.of(lengths, inverse.estimate()), triangle=r)
         residual, dx = Augmented(m, known).solve(residual, None)

@@ -27,7 +27,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         found = Conditioning.of(lengths, z)
         return Factors(z, conditioning=found._replace(amplification=found.condition**2))
 
-    x, residual = (matmul(m, y), None) if p.is_wide else (y, b - matmul(a, y))
+    x = matmul(m, y) if p.is_wide else y
     # The Gram matrix holds the squares of the distances.
     evidence = Evidence(inverse, lengths, resolution=noise(p) ** 0.5)
-    return Solution(x, residual, jnp.int32(len(r)), factors, evidence)
+    return Solution(x, None, jnp.int32(len(r)), factors, evidence)

@@ -83,7 +83,7 @@ def _basis(hs: Reflector, place: Array) -> Array:
 
 def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Callable[[], Array]]:
     """The shortest solution of the equations. Also gives the matrix that takes Qᴴ b to it."""
-    (a, b), (e, sides, rank, test, q), k = p.stacked(), reduced, p.b.shape[1]
+    (e, sides, rank, test, q), k = reduced, p.b.shape[1]
     # Rounding error in E would let a large column stand in for a small one that it has no part in.
     e = jnp.where((index(e) < rank) & (abs(e) > noise_level(e)), e, 0)
 
@@ -106,11 +106,10 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
         z_of_m = outer(columns := q(), w) * units[0]  # all its units are equal
         return any_rank_factors(p, z_of_m, jnp.where(kept, rows, 0), test.scales, columns, rank)
 
+    residual = None
     if p.is_wide:
         outside = jnp.where(kept, 0, q())
-        residual = matmul(outside, inner(outside, b))
-    else:
-        residual = b - matmul(a, x)
+        residual = matmul(outside, inner(outside, p.stacked()[1]))
     return Solution(x, residual, rank, factors), z
 
 

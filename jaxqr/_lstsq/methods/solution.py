@@ -61,7 +61,8 @@ class Solution(NamedTuple):
 
     Attributes:
         x: The shortest solution.
-        residual: What it leaves of b. None if that is nothing, as for a wide A of full rank.
+        residual: What it leaves of b. None if that is zero, as for a wide A of full rank, or if the
+            method knows no better than b − A x for a tall one.
         factors: Gives the factors of M. Only a derivative calls it, so other calls trace less.
         polished: Gives r and x of the augmented system, if the method has a shorter way to them
             than a solve with those factors.

@@ -32,8 +32,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
 def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     """Without the singular values up to ``rcond`` times the largest."""
-    given, n = p.stacked(), p.a.shape[1]
-    a, b, place = sorted_rows(p, with_q)
+    (a, b, place), n = sorted_rows(p, with_q), p.a.shape[1]
     lengths = norm(a, core=2)
     test = RankTest.of(p, lengths, rcond)
     a = divide(a, test.scales)
@@ -61,7 +60,8 @@ def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
             own_z, q, null = z, jnp.where(kept, left, 0) if with_q else None, v
         return any_rank_factors(p, own_z, q, lengths, null, rank)
 
-    residual = given[1] - matmul(given[0], x)
+    residual = None
     if p.is_wide:
-        residual = jnp.where(rank < len(a), residual, 0)
+        outside = jnp.where(kept, 0, u)
+        residual = permute(matmul(outside, inner(outside, b)), place)
     return Solution(x, residual, rank, factors, spans=pad(v[-n:], 0, n))
