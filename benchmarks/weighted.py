@@ -75,7 +75,7 @@ def _curvature(fit: Function, *args: Array) -> Array:
 
 
 class Job(NamedTuple):
-    """``use(fit, *inputs)`` for each of the ``fits``. Ours should be ``floor`` times the ``peer``."""
+    """Time ``use(fit, *inputs)`` for each of the ``fits``. The ``floor`` is the ratio to reach."""
 
     name: str
     fits: dict[str, Function]

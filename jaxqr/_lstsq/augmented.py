@@ -9,6 +9,7 @@ error, which a derivative would multiply by the row's size. `System` poses the s
 terms of A, W and the ridge.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,35 +66,31 @@ class Factors(NamedTuple):
         passes: How often Q has to be applied to r, if that depends on the member: each pass gains
             a factor of eps in a heavy row. It is zero for a member whose Q was not formed.
         null: An orthonormal basis for the null space of M L⁻¹, beside zero columns.
-        triangle: R, which may stand in for Z.
     """
 
-    z: Array | None
+    z: Array
     q: Array | None = None
     conditioning: Conditioning | None = None
     passes: Array | None = None
     null: Array | None = None
-    triangle: Array | None = None
 
-    def times_z(self, y: Array) -> Array:
-        if self.z is not None:
-            return matmul(self.z, y)
-        assert self.triangle is not None
-        return solve_triangular(self.triangle, y)
 
-    def times_z_adjoint(self, g: Array) -> Array:
-        if self.z is not None:
-            return inner(self.z, g)
-        assert self.triangle is not None
-        return solve_triangular(adjoint(self.triangle), g, lower=True)
+def _plus(x: Side, y: Array) -> Array:
+    return y if x is None else x + y
+
+
+def _minus(x: Array, y: Side) -> Array:
+    return x if y is None else x - y
 
 
 class Augmented(NamedTuple):
     """The system of a factored M, which is the ``stacked`` matrix or, if that is wide, its adjoint.
 
-    ``in_turn`` says that Q may come from modified Gram-Schmidt. Such a Q is only nearly
-    orthonormal, yet is as good as Householder's if its columns are applied one after another: down
-    them, and back up (Björck and Paige, BIT 34, 1994).
+    Attributes:
+        in_turn: Whether Q may come from modified Gram-Schmidt. Such a Q is only nearly
+            orthonormal, yet is as good as Householder's if its columns are applied one after
+            another: down them, and back up (Björck and Paige, BIT 34, 1994).
+        substitutes: Whether the factors hold R in place of its inverse Z.
     """
 
     stacked: Array
@@ -101,115 +98,130 @@ class Augmented(NamedTuple):
     is_wide: bool = False
     in_turn: bool = False
     shards: Shards = WHOLE
+    substitutes: bool = False
 
     @property
     def m(self) -> Array:
-        """If each product takes the adjoint by itself, XLA never has to carry that out."""
+        """M. Each product takes the adjoint by itself, so that XLA never has to carry it out."""
         return adjoint(self.stacked) if self.is_wide else self.stacked
+
+    def _times_z(self, y: Array) -> Array:
+        return (solve_triangular if self.substitutes else matmul)(self.factors.z, y)
+
+    def _times_z_adjoint(self, g: Array) -> Array:
+        z = self.factors.z
+        return solve_triangular(adjoint(z), g, lower=True) if self.substitutes else inner(z, g)
+
+    def _or_zeros(self, f: Side, g: Side) -> Array:
+        sides = g if f is None else f
+        assert sides is not None
+        return zeros(len(self.m), sides.shape[1], sides) if f is None else f
 
     def solve(self, f: Side, g: Side) -> Pair:
         """r and x. At deficient rank x is the shortest, and the null part of g is ignored."""
-        q, conditioning, passes = self.factors[1:4]
-        if conditioning is None:
-            return self._by_q(f, g)
+        _, q, conditioning, passes, _ = self.factors
         if q is None:
             return self.by_corrections(f, g)[0]
-        assert passes is not None
-        return branch(passes > 0, lambda: self._by_q(f, g), lambda: self.by_corrections(f, g)[0])
+        by_q = functools.partial(self._by_q, q, f, g)
+        if conditioning is None or passes is None:
+            return by_q()
+        return branch(passes > 0, by_q, lambda: self.by_corrections(f, g)[0])
 
-    def _down(self, f: Array) -> Pair:
-        """Split f into Q t and a remainder, one column after another. Returns the remainder and t."""
-
-        def step(r: Array, column: Array) -> Pair:
-            t = stored(vecmat(column.conj(), r))
-            return r - rank_one(column, t), t
-
-        return lax.scan(step, f, transpose(self.factors.q))
-
-    def up(self, r: Array, h: Side) -> Array:
-        """Move r along each column of Q, from the last to the first, so that Qᴴ r becomes h."""
-        columns, passes = transpose(self.factors.q), self.factors.passes
-        n = len(columns)
-
-        def step(i: Array, r: Array) -> Array:
-            j = n - 1 - lax.rem(i.astype(jnp.int32), np.int32(n))
-            column = take(columns, j)
-            t = vecmat(column.conj(), r) - (0 if h is None else take(h, j))
-            return r - rank_one(
-                column, stored(t if passes is None else jnp.where(i < n * passes, t, 0))
-            )
-
-        return lax.fori_loop(
-            np.int32(0), np.int32(n) if passes is None else n * passes.max(), step, r
-        )
-
-    def _by_q(self, f: Side, g: Side) -> Pair:
-        factors, q, passes = self.factors, self.factors.q, self.factors.passes
-        h = None if g is None else factors.times_z_adjoint(g)
+    def _by_q(self, q: Array, f: Side, g: Side) -> Pair:
+        """With h = Zᴴ g, the equations are r + Q t = f and Qᴴ r = h, and then x = Z t."""
+        passes, h = self.factors.passes, None if g is None else self._times_z_adjoint(g)
+        r = self._or_zeros(f, g)
+        t = zeros(q.shape[1], r.shape[1], r)
         if self.in_turn:
-            r, t = (self._blank(g), 0) if f is None else self._down(f)
-            return self.up(r, h), factors.times_z(t - (0 if h is None else h))
+            r, t = (r, t) if f is None else _down(q, f)
+            return up(q, r, h, passes), self._times_z(_minus(t, h))
 
         # As products, the columns of Q act all at once. One more pass makes up for that.
         def project(i: Array, state: Pair) -> Pair:
-            t = self.shards.sum(inner(q, state[0])) - (0 if h is None else h)
+            t = _minus(self.shards.sum(inner(q, state[0])), h)
             t = t if passes is None else jnp.where(i <= passes, t, 0)
             return state[0] - matmul(q, t), state[1] + t
 
-        start = (matmul(q, h), -h) if f is None else (f, zeros(q.shape[1], f.shape[1], f))
-        r, t = lax.fori_loop(
-            int(f is None), 2 if passes is None else passes.max() + 1, project, start
-        )
-        return r, factors.times_z(t)
+        first, start = (1, (matmul(q, h), -h)) if f is None and h is not None else (0, (r, t))
+        r, t = lax.fori_loop(first, 2 if passes is None else passes.max() + 1, project, start)
+        return r, self._times_z(t)
 
-    def _blank(self, g: Side) -> Array:
-        assert g is not None
-        return zeros(len(self.m), g.shape[1], g)
-
-    def by_corrections(self, f: Side, g: Side) -> tuple[Pair, Array]:
+    def by_corrections(self, f: Side, g: Side, is_fit: bool = False) -> tuple[Pair, Array]:
         """The solve without Q, by corrected semi-normal equations; and where they converged.
 
         Each step applies Z Zᴴ to the defect of Mᴴ r = g, and moves x and r together. The steps end
         when the next would be rounding error even in a heavy row of r, or when they stop gaining.
+        If this ``is_fit`` itself, and not a derivative, a large residual gets extra care.
         """
-        factors, u = self.factors, eps(self.stacked)
-        assert factors.conditioning is not None
-        lengths, condition, amplification = factors.conditioning
+        assert self.factors.conditioning is not None
+        (lengths, condition, amplification), u = self.factors.conditioning, eps(self.stacked)
         rate = jnp.maximum(16 * u * (amplification + condition), u**0.5)  # at which errors shrink
 
-        def defect(r: Side) -> Array:
-            slope = 0 if r is None else self.shards.sum(inner(self.m, r))
-            return factors.times_z_adjoint(slope - (0 if g is None else g))
+        def defect(r: Array) -> Array:
+            return self._times_z_adjoint(_minus(self.shards.sum(inner(self.m, r)), g))
 
-        def correct(_: Array, last: _Correction) -> _Correction:
-            r = (0 if f is None else f) - matmul(self.m, last.x)
-            y = defect(r)
-            dx = factors.times_z(y)
-            step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
-            left = jnp.clip(u * condition**2, rate, 1) * step
-            return _Correction(
-                r, y, last.x + dx, step, (left > 8 * u * size) & (4 * step < last.step)
+        def careful_defect(r: Array) -> Array:
+            """Long sums round up to ten times as much in Zᴴ (Mᴴ r) as in (M Z)ᴴ r."""
+            return branch(
+                64 * condition**3 * u >= 1,
+                lambda: self.shards.sum(inner(matmul(self.m, self.factors.z), r)),
+                lambda: defect(r),
             )
 
-        y, r = defect(f), self._blank(g) if f is None else f
+        def correct(_: Array, last: _Correction) -> _Correction:
+            r = _plus(f, -matmul(self.m, last.x))
+            y = careful_defect(r) if is_fit and g is None else defect(r)
+            dx = self._times_z(y)
+            step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
+            left = jnp.clip(u * condition**2, rate, 1) * step
+            pending = (left > 8 * u * size) & (4 * step < last.step)
+            return _Correction(r, y, last.x + dx, step, pending)
+
+        r = self._or_zeros(f, g)
+        y = self._times_z_adjoint(-g) if f is None and g is not None else defect(r)
         first = jnp.full(y.shape[1:], jnp.inf, y.real.dtype)
         inexact = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, first.shape)
-        start = _Correction(r, y, factors.times_z(y), first, inexact)
+        start = _Correction(r, y, self._times_z(y), first, inexact)
         r, y, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
         # The last step moved M x by ‖y‖. Compare what it left with what rounding M would do.
         size, misfit = norm(lengths[:, None] * x, core=2), sharded_norms(r, self.shards)
         converged = ~inexact | (rate * norm(y, core=2) <= 4 * u * (size + condition * misfit))
-        return (r - matmul(self.m, factors.times_z(y)), x), converged
+        return (r - matmul(self.m, self._times_z(y)), x), converged
 
     def solve_transposed(self, h: Side, k: Side, measure: Array) -> Pair:
         """u and y with L² u + Mᴴ y = h and M u = k. ``measure`` is the diagonal of L."""
         assert self.factors.null is not None
         null = divide(self.factors.null, measure)
-        u = 0 if h is None else matmul(null, inner(null, h))
+        u = None if h is None else matmul(null, inner(null, h))
         if k is not None:
             x = self.solve(k, None)[1]
-            u, h = u + x, (0 if h is None else h) - measure * (measure * x)
+            u, h = _plus(u, x), _plus(h, -measure * (measure * x))
+        assert u is not None
         return u, self.solve(None, h)[0]
+
+
+def _down(q: Array, f: Array) -> Pair:
+    """Take each column of Q out of f in turn. Returns what is left, and the multiples taken."""
+
+    def step(r: Array, column: Array) -> Pair:
+        t = stored(vecmat(column.conj(), r))
+        return r - rank_one(column, t), t
+
+    return lax.scan(step, f, transpose(q))
+
+
+def up(q: Array, r: Array, h: Side, passes: Array | None = None) -> Array:
+    """Move r along each column of Q, from the last to the first, so that Qᴴ r becomes h."""
+    columns, n = transpose(q), np.int32(q.shape[1])
+
+    def step(i: Array, r: Array) -> Array:
+        j = n - 1 - lax.rem(i.astype(jnp.int32), n)
+        column = take(columns, j)
+        t = _minus(vecmat(column.conj(), r), None if h is None else take(h, j))
+        t = t if passes is None else jnp.where(i < n * passes, t, 0)
+        return r - rank_one(column, stored(t))
+
+    return lax.fori_loop(np.int32(0), n if passes is None else n * passes.max(), step, r)
 
 
 class _Correction(NamedTuple):
@@ -286,6 +298,7 @@ class System(NamedTuple):
     def _absent(self, r: Array) -> Array:
         """r / α in the rows of weight zero, if they hold data and α is not zero. Elsewhere 0."""
         p = self.problem
+        assert p.weights is not None
         counted = p.weights[:, None] == 0
         counted &= True if p.missing is None else ~p.missing
         if self._has_unit_alpha:
@@ -302,7 +315,7 @@ class System(NamedTuple):
         p = self.problem
         if p.weights is None:
             return r
-        return self._over_roots(r) + self._absent((0 if f is None else f) - matmul(p.a, x))
+        return self._over_roots(r) + self._absent(_plus(f, -matmul(p.a, x)))
 
     def _solve(self, f: Side, g: Side) -> Pair:
         r, x = self._whitened(None if f is None else self.problem.whiten(f), g)
@@ -314,7 +327,7 @@ class System(NamedTuple):
             s, v = self._whitened(f, g)
             return p.whiten(s), v
         absent = self._absent(f)
-        g = (0 if g is None else g) - p.shards.sum(inner(p.a, absent))
+        g = _plus(g, -p.shards.sum(inner(p.a, absent)))
         s, v = self._whitened(self._over_roots(f), g)
         return p.whiten(s) + absent, v
 
@@ -357,11 +370,10 @@ class System(NamedTuple):
         def transposed(_: object, sides: Array) -> Array:
             # Each device holds a share of the cotangent of what they all have a copy of.
             s, v = inverse_adjoint(fixed, sides[:m].conj(), p.shards.sum(sides[m:].conj()))
-            return jnp.concatenate([s, divide(v, p.shards.devices)]).conj()
+            return jnp.concatenate([s, v / p.shards.devices]).conj()
 
-        sides = (
-            pad(g, m, 0) if f is None else pad(f, 0, n) if g is None else jnp.concatenate([f, g])
-        )
+        parts = [side for side in (f, g) if side is not None]
+        sides = pad(jnp.concatenate(parts), m * (f is None), n * (g is None))
         both = lax.custom_linear_solve(
             lambda z: jnp.concatenate(apply(z[:m], z[m:])),
             sides,

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import index, transpose, zeros
 from jaxqr._lanes.scaling import ldexp, scaled, squared
+from jaxqr._lanes.sums import least
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, System
 from jaxqr._lstsq.methods.solution import Solution
 from jaxqr._lstsq.plan import Plan, Route
@@ -17,7 +18,6 @@ from jaxqr._lstsq.problem import Problem, Units
 from jaxqr._lstsq.refinement import refined
 from jaxqr._qr.rowwise import sharded_norms
 from jaxqr._target.fusion import after
-from jaxqr._transform.operation import Attempt
 
 
 def _turned(factors: Factors, plan: Plan) -> Factors:
@@ -50,6 +50,17 @@ class Kept(NamedTuple):
             factors = factors._replace(z=z, null=null)
         stacked = lax.stop_gradient(p).stacked()[0]
         return System(p, Augmented(stacked, factors, p.is_wide, plan.in_turn, p.shards), deficient)
+
+    def restricted(
+        self, given: Problem, plan: Plan, rank: Array, order: int
+    ) -> tuple[Units, Problem, System, Array]:
+        """For a member that was cut: even units, the problem in them, and its `Restriction`."""
+        units, spans = self.units, self.spans
+        assert units.a is not None and spans is not None and plan.cut is not None
+        units = units._replace(a=jnp.broadcast_to(-least(-units.a), units.a.shape))
+        p = units.for_derivative(given)._replace(exponents=None)
+        kept = (index(spans[0]) < rank) & (rank < p.full_rank)
+        return units, p, *plan.cut(p, spans, kept, order)
 
     def only_of(self, route: Route, plan: Plan) -> "Kept":
         """The same for members that were `is_plain` on this route, without what others need."""
@@ -111,7 +122,7 @@ def placeholders(p: Problem, rcond: Array | None, plan: Plan, for_rule: bool) ->
 
 def kept_from(p: Problem, plan: Plan, arrays: Sequence[Array]) -> Kept:
     """A rule is given the arrays of a `Kept` in a row. This puts them together again."""
-    return jax.tree.structure(jax.eval_shape(lambda: blank(p, plan))).unflatten(arrays)
+    return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(lambda: blank(p, plan))), arrays)
 
 
 def _solution_of_system(system: System, found: Solution) -> tuple[Array, Array, Array]:
@@ -119,8 +130,8 @@ def _solution_of_system(system: System, found: Solution) -> tuple[Array, Array, 
     p, augmented, top = system.problem, system.augmented, system.problem.ridge_rows
     # With weights, start from what the method left of b. If heavy rows repeat each other, only the
     # method can tell that their residual is zero, and not rounding error.
-    is_own = p.weights is not None and found.residual is not None
-    x, rest = (found.x, found.residual) if is_own else (0, p.stacked()[1])
+    own = None if p.weights is None else found.residual
+    x, rest = (jnp.zeros_like(found.x), p.stacked()[1]) if own is None else (found.x, own)
     if not p.is_wide:
         r, dx = found.polished() if found.polished else augmented.solve(rest, None)
         x = dx if found.polished else x + dx
@@ -183,7 +194,7 @@ def _or_default(found: Array | None, default: Array | None) -> Array | None:
     return default if found is None or default is None else found
 
 
-def first(p: Problem, rcond: Array | None, plan: Plan, for_rule: bool) -> Attempt:
+def first(p: Problem, rcond: Array | None, plan: Plan, for_rule: bool) -> tuple[Fit, Array] | None:
     if plan.first is None:
         return None
     found = fit(p, rcond, plan, plan.first, for_rule)

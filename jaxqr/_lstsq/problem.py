@@ -227,21 +227,23 @@ class Units(NamedTuple):
         finite. Columns are measured with the weights applied, unless those are to be ``centred``.
         """
         p = lax.stop_gradient(p).without_unused_rows()
-        valid, root_weight, roots = jnp.ones(p.a.shape[2:], bool), None, 1.0
+        valid, root_weight, a = jnp.ones(p.a.shape[2:], bool), None, p.a
         if p.weights is not None:
             heaviest, lightest = p.extreme_weights()
             valid = jnp.isfinite(heaviest) & (lightest >= 0)
             root_weight = _root_weight(heaviest, lightest, centred)
-            roots = 1.0 if centred else scaled(jnp.sqrt(p.weights), -root_weight)[:, None]
+            a = a if centred else scaled(jnp.sqrt(p.weights), -root_weight)[:, None] * a
         if p.ridge is not None:
             valid &= jnp.isfinite(p.ridge) & (p.ridge >= 0)
         columns, sides = None, p.shards.max(column_sizes(p.b))
         if scale_a:
-            sizes = p.shards.max(column_sizes(roots * p.a))
+            sizes = p.shards.max(column_sizes(a))
             valid &= all_finite(sizes)
             if p.ridge is not None:
-                shift = 0 if root_weight is None else _root_weight(heaviest, lightest, False)
-                sizes = jnp.maximum(sizes, scaled(jnp.sqrt(p.ridge), -shift))
+                root = jnp.sqrt(p.ridge)
+                if p.weights is not None:
+                    root = scaled(root, -_root_weight(heaviest, lightest, False))
+                sizes = jnp.maximum(sizes, root)
             columns = stored(exponent(jnp.where(p.is_wide | (sizes == 0), largest(sizes), sizes)))
         return cls(columns, exponent(sides), root_weight), valid, jnp.isfinite(sides)
 

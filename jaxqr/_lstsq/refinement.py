@@ -45,9 +45,9 @@ def _step(system: System, r: Array, x: Array, outside: Side) -> _Point:
         f, pull = doubled.two_sum(p.b, -r), times_ridge(-p.metric(x))
     else:
         f, pull = doubled.add(doubled.two_sum(p.b, -outside), times_ridge(-r)), _exactly(-x)
-    f = doubled.add(f, doubled.inner(adjoint(p.a), -x)).rounded()
+    defects = doubled.add(f, doubled.inner(adjoint(p.a), -x)).rounded(), -less(r, pull)
     return system.correction(
-        f, -less(r, pull), x, outside, lambda y, h: less(y, _exactly(0 * x if h is None else -h))
+        *defects, x, outside, lambda y, h: less(y, _exactly(0 * x if h is None else -h))
     )
 
 

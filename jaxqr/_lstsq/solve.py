@@ -27,7 +27,7 @@ from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, real_inner, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import total
-from jaxqr._lstsq import fit, truncation
+from jaxqr._lstsq import fit
 from jaxqr._lstsq.augmented import Side, System
 from jaxqr._lstsq.fit import Fit
 from jaxqr._lstsq.plan import Plan, Route
@@ -63,7 +63,7 @@ def _jvp(point: _Point, tangents: Any) -> tuple[Array, ...]:
         moved = inner(d.a, p.weigh(y))
         return p.shards.sum(moved if d.weights is None else moved + inner(p.a, d.weigh(y)))
 
-    f, g, by_ridge = d.residual(x), -slope(r), 0
+    f, g, by_ridge = d.residual(x), -slope(r), jnp.zeros_like(r)
     if d.ridge is not None and p.is_wide:
         by_ridge = d.ridge * r
     elif d.ridge is not None:
@@ -93,7 +93,8 @@ def _in_units_for(point: _Point, x_bar: Array) -> _Point:
     return _Point(units._replace(b=b), point.system, *solution)
 
 
-def _sum(*terms: Side) -> Side:
+def _sum(*terms: Side) -> Any:
+    """The sum of the terms that are not None, and None if they all are."""
     present = [term for term in terms if term is not None]
     return functools.reduce(jnp.add, present) if present else None
 
@@ -184,8 +185,7 @@ def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array]
 
 def _truncated(plan: Plan, found: Fit, order: int, given: Problem) -> tuple[Array, ...]:
     """The results of a fit that an rcond cut, as functions of the problem to this order."""
-    units, spans = found.kept.units, found.kept.spans
-    units, p, system, y = truncation.restricted(plan.cut, given, units, spans, found.rank, order)
+    units, p, system, y = found.kept.restricted(given, plan, found.rank, order)
     x = matmul(y, system.solve(system.problem.b, None)[1])
     residual = p.residual(x)
     misfit = ldexp(p.misfit(residual), 2 * units.root_misfit)
@@ -215,7 +215,9 @@ def _with_cut(usual: Rule, plan: Plan, order: int) -> Rule:
             (p_bar,) = jax.vjp(function, args[0])[1](bars)
             return jax.tree.map(jnp.conj, p_bar._replace(mask=None))
 
-        return choose(args, results, expanded, lambda: usual.vjp(args, results, cotangents))
+        assert usual.vjp is not None
+        other = functools.partial(usual.vjp, args, results, cotangents)
+        return choose(args, results, expanded, other)
 
     return usual._replace(jvp=jvp, vjp=vjp)
 
@@ -227,14 +229,14 @@ def _rule(plan: Plan, order: int = 1) -> Rule:
     if plan.cut:
         rule = _with_cut(rule, plan, order)
     fast = functools.partial(_for_first_kernel, plan) if order == 1 else None
-    return rule._replace(fast=fast, smooth=functools.partial(_rule, plan, order + 1))
+    return rule._replace(fast=fast, smooth=lambda: _rule(plan, order + 1))
 
 
 def fitted(p: Problem, rcond: Array | None, plan: Plan, *names: str) -> Sequence[Array]:
     """The fields of the `Fit` that have these names."""
     place = Fit._fields.index
     # The columns of b are fits of their own. These results have an entry for each.
-    following = map(place, ("x", "misfit", "residual", "r", "u"))
+    following = (place(name) for name in ("x", "misfit", "residual", "r", "u"))
     columns = (Problem._fields.index("b"),), (*following, place("kept") + Units._fields.index("b"))
     tiling = FEW_PASSES if plan.in_turn else USUAL
     solve = Operation(fit.last, fit.placeholders, _rule(plan), fit.first, None, columns, tiling)

@@ -19,9 +19,9 @@ from jaxqr._lanes.indexing import adjoint, eye, index, pad, transpose
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change, reciprocal
 from jaxqr._lanes.scaling import column_sizes, eps, norm, normalized
-from jaxqr._lanes.sums import least, total
+from jaxqr._lanes.sums import total
 from jaxqr._lstsq.augmented import Augmented, Factors, System
-from jaxqr._lstsq.problem import Problem, Units
+from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rowwise import sharded_norms
 
 # The system of the restricted fit and Y, from the problem, `Solution.spans`, a mask of their
@@ -128,14 +128,3 @@ def by_pivots(p: Problem, spans: Array, kept: Array, order: int) -> tuple[System
     for _ in range(order):
         lifted = y - matmul(lifted, change(h))
     return system, lifted
-
-
-def restricted(
-    cut: Restriction, given: Problem, units: Units, spans: Array, rank: Array, order: int
-) -> tuple[Units, Problem, System, Array]:
-    """Units with one scale for all columns, the problem in them, and its `Restriction`."""
-    assert units.a is not None
-    units = units._replace(a=jnp.broadcast_to(-least(-units.a), units.a.shape))
-    p = units.for_derivative(given)._replace(exponents=None)
-    kept = (index(spans[0]) < rank) & (rank < p.full_rank)
-    return units, p, *cut(p, spans, kept, order)

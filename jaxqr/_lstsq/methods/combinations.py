@@ -31,7 +31,7 @@ from jaxqr._lanes.scaling import (
     tiny,
 )
 from jaxqr._lanes.sums import argmax, pick, total
-from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Pair
+from jaxqr._lstsq.augmented import Conditioning, Factors, Pair, up
 from jaxqr._lstsq.methods.householder import compact
 from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
@@ -115,16 +115,15 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         place = places(-lengths)
         if not with_q:
             return Factors(unpermute(packed, place, 1), None, Conditioning.of(test.scales, z))
-        both = jnp.concatenate(
-            [packed, jnp.where(independent, divide(upper[:, :n], nonzero(lengths)), 0)]
-        )
-        return Factors(*jnp.split(unpermute(both, place, 1), [n]))
-
-    rank = total(independent.astype(jnp.int32))
-    if not with_q:
-        return Solution(x, None, rank, factors, independent=independent)
+        q = jnp.where(independent, divide(upper[:, :n], nonzero(lengths)), 0)
+        both = unpermute(jnp.concatenate([packed, q]), place, 1)
+        return Factors(both[:n], both[n:])
 
     def polished() -> Pair:
-        return Augmented(a, factors(), in_turn=True).up(upper[:, n:], None), x
+        q = factors().q
+        assert q is not None
+        return up(q, upper[:, n:], None), x
 
-    return Solution(x, upper[:, n:], rank, factors, None, polished, independent)
+    rank = total(independent.astype(jnp.int32))
+    found = Solution(x, None, rank, factors, independent=independent)
+    return found._replace(residual=upper[:, n:], polished=polished) if with_q else found

@@ -71,14 +71,15 @@ class _Found(NamedTuple):
 def _by_corrections(p: Problem, a: Array, f: Side, g: Side, steps: int) -> _Found:
     z, known = _precondition(p, a, steps)
     factors = Factors(z, conditioning=known)
-    (r, x), converged = Augmented(a, factors, p.is_wide, shards=p.shards).by_corrections(f, g)
+    augmented = Augmented(a, factors, p.is_wide, shards=p.shards)
+    (r, x), converged = augmented.by_corrections(f, g, is_fit=True)
     usable = (_excess(known) < 1) & every(converged)
     return _Found(r, x, factors, nan_unless(usable, known.lengths), None)
 
 
 def _by_cholesky_qr(m: Array, f: Side, g: Side) -> _Found:
     (q, t), usable = cholesky_qr(m)
-    r, x = Augmented(m, Factors(None, q, triangle=t)).solve(f, g)
+    r, x = Augmented(m, Factors(t, q), substitutes=True).solve(f, g)
     return _Found(r, x, Factors(invert_triangular(t), q), nan_unless(usable, norm(t, core=2)), t)
 
 

@@ -29,7 +29,7 @@ from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_without_call
-from jaxqr._lstsq.augmented import Augmented, Factors, Pair
+from jaxqr._lstsq.augmented import Factors, Pair, up
 from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import Probed
@@ -75,19 +75,16 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         sides = jnp.concatenate([rows[:, n:], eye(n, n, u) * over_norms], axis=1)
         x, z = jnp.split(solve_without_call(u, sides, unit=True), [k], axis=1)
 
-    def factors() -> Factors:
-        return Factors(z, transpose(basis * over_norms[:, None]))
-
-    def finished(r: Array, h: Array | None) -> Array:
-        return Augmented(m, factors(), in_turn=True).up(r, h)
+    q = transpose(basis * over_norms[:, None])
+    if p.is_wide:
+        x = up(q, zeros(len(m), k, m), h)
 
     def polished() -> Pair:
-        return (x, -matmul(z, h)) if p.is_wide else (finished(rest, None), x)
+        return (x, -matmul(z, h)) if p.is_wide else (up(q, rest, None), x)
 
-    if p.is_wide:
-        x = finished(zeros(len(m), k, m), h)
     lengths = total(squares[:, None] * squared(triu(u)), core=2)
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
     # A close call on the rank is left to pivoting. Long sums round more.
     evidence = Evidence(Probed(z), lengths, 4 * noise(p) + len(m) / 8 * eps(u), u)
-    return Solution(x, None if p.is_wide else rest, jnp.int32(n), factors, evidence, polished)
+    residual = None if p.is_wide else rest
+    return Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)

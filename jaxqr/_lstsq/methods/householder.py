@@ -64,7 +64,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         return Solution(x, None, jnp.int32(n), factors, evidence)
     residual = None if p.weights is None else b - matmul(a, x)
     if p.weights is not None and not with_q:  # in unsorted rows, the heavy spoil the light
-        known = Factors(None, conditioning=Conditioning.of(lengths, inverse.estimate()), triangle=r)
-        residual, dx = Augmented(m, known).solve(residual, None)
+        known = Factors(r, conditioning=Conditioning.of(lengths, inverse.estimate()))
+        residual, dx = Augmented(m, known, substitutes=True).solve(residual, None)
         x += dx
     return Solution(x, residual, jnp.int32(n), factors, evidence)

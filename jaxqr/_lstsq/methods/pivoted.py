@@ -52,7 +52,8 @@ def sorted_rows(p: Problem, with_q: bool) -> tuple[Array, Array, Array]:
     """A and b, made `compact` unless Q is needed, with their largest rows first; and the places."""
     a, b = p.stacked() if with_q or p.is_wide else compact(p, *p.stacked())
     place = by_size(a)
-    return *jnp.split(unpermute(beside(a, b), place), [a.shape[1]], axis=1), place
+    a, b = jnp.split(unpermute(beside(a, b), place), [a.shape[1]], axis=1)
+    return a, b, place
 
 
 def passes_for(p: Problem, sizes: Array) -> Array:

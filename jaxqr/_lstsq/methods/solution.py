@@ -190,7 +190,7 @@ def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array
         top = p.shards.max(largest(sizes))
 
         def has_spare_rows(ratio: float) -> Array:
-            """Whether the heavy rows leave a residual. If not, their rounding would pass for one."""
+            """Whether the heavy rows leave a true residual, beside which rounding is small."""
             heavy, present = (
                 p.shards.sum(total(rows.astype(jnp.int32)))
                 for rows in (sizes * ratio**0.5 > top, sizes > 0)

@@ -12,7 +12,7 @@ from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero
+from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm
 from jaxqr._lanes.sums import largest
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.augmented import Factors
@@ -52,10 +52,13 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
     def again() -> tuple[Array, Array]:
         """[x, Z] for the pseudoinverse Z Qᴴ, and the transpose of [Q, the residual]."""
-        system = beside(jnp.where(found.independent, a, 0), b)
+        assert found.independent is not None
+        lengths = nonzero(norm(rows, core=2))  # so that units have no say in the pivots
+        system = beside(jnp.where(found.independent, divide(a, lengths), 0), b)
         qt, r, pivots = rowwise_qr(system, n, size, p.shards)
         basic = solve_block(permute(r[:, :n], pivots, 1), rank, beside_identity(r[:, n:]))
         basic = matmul((index(a[0])[:, None] == pivots).astype(a.dtype), basic)
+        basic = divide(basic, lengths[:, None])
         if p.is_wide:
             return matmul(shortest, matmul(level, basic)), qt
         return jnp.where(rank == n, basic, matmul(shortest, basic)), qt
@@ -67,12 +70,12 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     def factors() -> Factors:
         usual, kept = found.factors(), index(z, 1) < rank
         if p.is_wide:  # weights change the range of A, but not the span of its rows
+            assert usual.q is not None
             own = usual._replace(z=jnp.where(kept, matmul(q, inner(z, usual.q)), q))
             return select(stiff, own, usual)
         z_and_null, basis = jnp.where(kept, z, usual.z), jnp.where(kept, q, 0)
-        own = Factors(
-            z_and_null, basis, usual.conditioning, pivoted.passes_for(p, column_sizes(transpose(a)))
-        )
+        passes = pivoted.passes_for(p, column_sizes(transpose(a)))
+        own = Factors(z_and_null, basis, usual.conditioning, passes)
         usual = usual._replace(q=usual.q if with_q else basis, passes=jnp.int32(with_q))
         return select(stiff, own, usual)
 

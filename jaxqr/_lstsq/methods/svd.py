@@ -55,10 +55,10 @@ def solve_truncated(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     def factors() -> Factors:
         left = permute(u, place)
         if p.is_wide:
-            own_z, q, null = over_values(left, test.scales[0]), jnp.where(kept, v, 0), left
-        else:
-            own_z, q, null = z, jnp.where(kept, left, 0) if with_q else None, v
-        return any_rank_factors(p, own_z, q, lengths, null, rank)
+            z_of_m = over_values(left, test.scales[0])
+            return any_rank_factors(p, z_of_m, jnp.where(kept, v, 0), lengths, left, rank)
+        q = jnp.where(kept, left, 0) if with_q else None
+        return any_rank_factors(p, z, q, lengths, v, rank)
 
     residual = None
     if p.is_wide:

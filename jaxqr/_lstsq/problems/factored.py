@@ -60,7 +60,7 @@ def _solve(factors: Factored, b: Array, with_adjoint: bool) -> tuple[Array]:
         rows, columns = columns, rows
     sides = row_exponents(transpose(b), rows) if len(rows) > 1 else exponent(column_sizes(b)) - rows
     b = ldexp(b, -rows[:, None] - sides)
-    system = Augmented(q, Factors(None, q, triangle=r))  # with Q at hand, a solve never reads M
+    system = Augmented(q, Factors(r, q), substitutes=True)  # with Q at hand, it never reads M
     x = system.solve(None, b)[0] if with_adjoint else system.solve(b, None)[1]
     return (nan_unless(jnp.isfinite(column_sizes(x)), ldexp(x, sides - columns[:, None])),)
 

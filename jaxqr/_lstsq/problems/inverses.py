@@ -15,10 +15,10 @@ from jaxqr._lanes.choices import branch, nan_unless
 from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, zeros
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import column_sizes, exponent, scaled
-from jaxqr._lstsq import fit, truncation
+from jaxqr._lstsq import fit
 from jaxqr._lstsq.augmented import Pair, System
-from jaxqr._lstsq.fit import Kept
-from jaxqr._lstsq.plan import Plan, Route
+from jaxqr._lstsq.fit import Fit, Kept
+from jaxqr._lstsq.plan import Plan
 from jaxqr._lstsq.problem import Problem, Units
 from jaxqr._lstsq.solve import fitted, lstsq
 from jaxqr._target.fusion import unfolded
@@ -31,27 +31,20 @@ from jaxqr._transform.rules import Rule
 _Inverse = tuple[Array, Array, Kept]
 
 
-def _invert(given: Problem, rcond: Array | None, plan: Plan, route: Route, pinv: bool) -> _Inverse:
-    *_, rank, kept = fit.fit(given, rcond, plan, route, for_rule=True)
-    system = kept.system(given, plan, rank)
-    if pinv:
-        augmented, n = system.augmented, given.a.shape[1]
-        inverse = kept.units.times_z(adjoint(augmented.solve(None, eye(n, n, given.a))[0]))
-    else:
-        z = kept.units.times_z(system.augmented.factors.z)
-        inverse = hermitian_part(outer(z, z))
-    return inverse, rank, kept
+def _invert(given: Problem, found: Fit, plan: Plan, pinv: bool) -> _Inverse:
+    augmented, n = found.kept.system(given, plan, found.rank).augmented, given.a.shape[1]
+    z = adjoint(augmented.solve(None, eye(n, n, given.a))[0]) if pinv else augmented.factors.z
+    z = found.kept.units.times_z(z)
+    return z if pinv else hermitian_part(outer(z, z)), found.rank, found.kept
 
 
 def _first(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> Attempt:
-    if plan.first is None:
-        return None
-    found = _invert(p, rcond, plan, plan.first, pinv)
-    return found, found[1] >= 0
+    attempt = fit.first(p, rcond, plan, for_rule=True)
+    return attempt and (_invert(p, attempt[0], plan, pinv), attempt[1])
 
 
 def _last(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> _Inverse:
-    inverse, rank, kept = _invert(p, rcond, plan, plan.last, pinv)
+    inverse, rank, kept = _invert(p, fit.last(p, rcond, plan, for_rule=True), plan, pinv)
     return nan_unless(rank >= 0, inverse), rank, kept
 
 
@@ -84,9 +77,7 @@ def _covariance_jvp(system: System, units: Units, tangent: Problem) -> Array:
 
 def _truncated(plan: Plan, kept: Kept, rank: Array, order: int, given: Problem) -> Array:
     """The covariance of a fit that an rcond cut, as a function of the problem to this order."""
-    units, _, system, y = truncation.restricted(
-        plan.cut, given, kept.units, kept.spans, rank, order
-    )
+    units, _, system, y = kept.restricted(given, plan, rank, order)
     y = units.times_z(y)
     return hermitian_part(outer(matmul(y, _solved(system)[1]), y))
 
