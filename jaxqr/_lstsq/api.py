@@ -91,11 +91,11 @@ def lstsq(
             equal length, so units do not affect it, and positive weights never lower it.
         method: "auto" takes a fast full-rank route and, if its check fails, pivots the columns; or
             with an ``rcond``, takes the slower "svd". "fast" is that first route alone: it compiles
-            in about half the time, and gives NaN where the check fails. "pivoted", a complete
-            orthogonal decomposition, and "svd" take any rank. "qr" and "normal" (Cholesky, which
-            loses twice the digits) give NaN for a matrix that is singular to their accuracy.
+            sooner, and gives NaN where the check fails. "pivoted", a complete orthogonal
+            decomposition, and "svd" take any rank. "qr" and "normal" (Cholesky, which loses twice
+            the digits) give NaN for a matrix that is singular to their accuracy.
         weights: One per row, (..., m); a negative one gives NaN. A row of weight zero is absent,
-            and may hold NaN or Inf. A boolean mask compiles much faster than numbers.
+            and may hold NaN or Inf. A boolean mask compiles sooner than numbers.
         ridge: One number ≥ 0 per problem. Its axes, if any, are batch axes.
         refine: Improve x with residuals in twice the precision, to the last digit where κ allows.
         constraints: A pair (c, d) of shapes (..., p, n) and (p,) or (..., p, k), for which C x = d

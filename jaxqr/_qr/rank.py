@@ -95,7 +95,11 @@ class Probed(NamedTuple):
         return solve_triangular(self.r, solve_triangular(adjoint(self.r), g, lower=True))
 
     def passes(self, test: Callable[[Array], Array]) -> Array:
-        """``test(R⁻¹)``, for a test that short rows pass. The sample is tried first."""
+        """Apply ``test`` to R⁻¹.
+
+        The sample, which overestimates its rows, is tried first. So the test must be one that
+        shorter rows also pass.
+        """
         passed = test(self.sample)
         return passed if self.r is None else repair(~passed, lambda: test(self.whole()), passed)
 

@@ -1,6 +1,7 @@
 """Where the CPU keeps values, and in what order. For other backends these hints do nothing.
 
-Nothing here changes a result: it steers XLA.
+They steer XLA, and in exact arithmetic are the identity. But a kernel may rely on `stored` for
+two uses of a value to be rounded alike.
 """
 
 import jax

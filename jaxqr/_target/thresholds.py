@@ -1,4 +1,4 @@
-"""Every size at which the library changes its method, and the reason for each.
+"""The sizes at which the library changes its method for speed, and the reason for each.
 
 The CPU's were set from ``python -m benchmarks sweep`` on two x86 cores, and an accelerator's from
 the counts of ``make accelerators``. They change speed and rounding, never what is computed.
@@ -158,7 +158,12 @@ ACCELERATOR_SUMMED_ENTRIES = 1 << 26
 
 
 class Tiling(NamedTuple):
-    """The longest side of a matrix with which a kernel gains from lanes, and the most in a tile."""
+    """How the CPU takes a batch for one kernel.
+
+    Attributes:
+        side: A matrix with a longer side than this runs by itself, and not in lanes.
+        lanes: The most members in one tile.
+    """
 
     side: int = LARGE_SIDE
     lanes: int = MAX_LANES

@@ -84,3 +84,39 @@ def test_no_fallback_is_compiled():
 
     assert "stablehlo.case" in program("auto")
     assert "stablehlo.case" not in program("fast")
+
+
+def with_heavy_rows(rng, kind, count=2000, m=14, n=5):
+    """A, b and weights, of which up to n + 2 in any place are from 1e3 to 1e8 times the rest."""
+    a, b = rng.standard_normal((count, m, n)), rng.standard_normal((count, m))
+    if kind == "sparse":
+        a *= rng.random(a.shape) < 0.6
+    elif kind == "integer":
+        a = np.round(1.3 * a)
+    elif kind == "tiny entries":
+        a *= np.where(rng.random(a.shape) < 0.2, 10 ** rng.uniform(-6, 0, a.shape), 1)
+    elif kind == "equal rows":
+        a[:, 1] = a[:, 0]
+    heavy = np.arange(m) < rng.integers(1, n + 3, (count, 1))
+    w = np.where(heavy, 10 ** rng.uniform(3, 8, (count, 1)), 1)
+    order = np.arange(count)[:, None], rng.permuted(np.tile(np.arange(m), (count, 1)), axis=1)
+    return [np.float32(y[order]) for y in (a, b, w)]
+
+
+def test_far_apart_weights_are_accepted_only_where_x_and_its_gradient_are_right(rng):
+    @jax.jit
+    @jax.vmap
+    def fit(a, b, w):
+        x, pull_back = jax.vjp(lambda b: jaxqr.lstsq(a, b, weights=w, method="fast").x, b)
+        return x, pull_back(x)[0]
+
+    shares = {"dense": 0.99, "sparse": 0.97, "integer": 0.97, "tiny entries": 0.97}
+    for kind, share in (shares | {"equal rows": 0.4}).items():
+        a, b, w = with_heavy_rows(rng, kind)
+        found, roots = jax.device_get(fit(a, b, w)), np.sqrt(np.float64(w))
+        inverse = np.linalg.pinv(roots[..., None] * a) * roots[:, None]
+        x, accepted = np.einsum("kji,ki->kj", inverse, b), np.isfinite(found[0]).all(1)
+        assert accepted.mean() > share, kind
+        for y, z in zip(found, (x, np.einsum("kji,kj->ki", inverse, x)), strict=True):
+            errors = np.linalg.norm(y - z, axis=1) / np.linalg.norm(z, axis=1)
+            assert errors[accepted].max() < 5e-4, kind
