@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqr
-from tests.support.accelerators import on
+from tests.support.accelerators import on_gpu
 from tests.support.matrices import dense, eps, extreme_scales, listed
 
 KINDS = ["integer", "graded columns", "graded rows", "nearly dependent", "underflow", "overflow"]
@@ -122,9 +122,7 @@ QUICK = [("lstsq", (4, 4), "float32", "cpu"), ("svd", (4, 4), "float32", "cpu")]
 def test_no_nan_no_large_ratio_and_exact_ranks(rng, name, shape, dtype, platform):
     a, kinds, whole, integers = hard_matrices(rng, shape, dtype)
     function = getattr(jaxqr, name)
-    ratios, rank = CHECKS[name](
-        wide(a), a, function if platform == "cpu" else on(platform, function)
-    )
+    ratios, rank = CHECKS[name](wide(a), a, function if platform == "cpu" else on_gpu(function))
     for label, values in ratios.items():
         values = np.nan_to_num(values / (eps(dtype) / 2), nan=np.inf)
         worst = values.argmax()

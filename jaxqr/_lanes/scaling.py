@@ -49,7 +49,8 @@ def exponent(size: Array) -> Array:
 
     def read() -> Array:
         info, bits = jnp.finfo(leading_type(size.dtype)), leading_bits(lax.stop_gradient(size))
-        e = jnp.clip((bits >> info.nmant) - (info.maxexp - 1), info.minexp, -info.minexp)
+        biased = (bits >> info.nmant) & (2 * info.maxexp - 1)  # a NaN may have either sign
+        e = jnp.clip(biased - (info.maxexp - 1), info.minexp, -info.minexp)
         return jnp.where(size == 0, 0, e).astype(f"i{size.dtype.itemsize}")
 
     return in_format(size.dtype, read)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.indexing import Index, index, take
 from jaxqr._target import backend, thresholds
-from jaxqr._target.floats import in_format, is_pair, reinterpret
+from jaxqr._target.floats import in_format, is_pair, reinterpret, unsigned_bits
 from jaxqr._target.fusion import stored, stored_unless_tiny
 from jaxqr._target.policy import written_out
 
@@ -92,7 +92,7 @@ def _largest(x: Array, lanes: tuple[int, ...]) -> Array:
     floating = jnp.issubdtype(x.dtype, jnp.floating)
 
     def bits(x: Array) -> Array:
-        return reinterpret(lax.abs(x)) if floating else x
+        return unsigned_bits(x) if floating else x
 
     is_thin = len(x) > thresholds.SUMMED_IN_TURN and x.size <= thresholds.FOLD * len(x)
     if backend.is_cpu() and lanes and len(x):

@@ -78,6 +78,12 @@ def leading_bits(x: Array) -> Array:
     return reinterpret(x.astype(leading_type(x.dtype)))
 
 
+def unsigned_bits(x: Array) -> Array:
+    """The bits of a float without its sign. `abs` would not do: a GPU's leaves a NaN its sign."""
+    bits = reinterpret(x)
+    return bits & jnp.iinfo(bits.dtype).max
+
+
 def reinterpret(x: Array) -> Array:
     """The integer with the bits of a float, or the float with the bits of an integer."""
     other = f"{'i' if x.dtype.kind == 'f' else 'f'}{x.dtype.itemsize}"

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.indexing import pad
-from jaxqr._target.fusion import in_memory_order
+from jaxqr._lanes.indexing import index
+from jaxqr._target.fusion import in_memory_order, never
 
 Arrays = Sequence[Array]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -62,9 +62,15 @@ def mapped(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
     return [y.reshape((1,) * ndim + y.shape) for y in results]
 
 
+def _twice(x: Array) -> Array:
+    """Two copies, which XLA takes for different ones. Else it would go back to scalars."""
+    both = jnp.broadcast_to(x, (2, *x.shape))
+    return jnp.where(never(both) & (index(both) == 1), 0, both) if x.dtype.kind == "f" else both
+
+
 def in_vectors(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
-    """As `mapped`, but a lone member gets a blank neighbour: XLA fuses scalars badly."""
+    """As `mapped`, but a lone member gets a copy for a neighbour: XLA fuses scalars badly."""
     if any(size != 1 for size in batch_shape(operands, ndim)):
         return mapped(kernel, operands, ndim)
-    results = jax.vmap(kernel)(*(pad(x.reshape(1, *x.shape[ndim:]), 0, 1) for x in operands))
+    results = jax.vmap(kernel)(*(_twice(x.reshape(x.shape[ndim:])) for x in operands))
     return [y[0].reshape((1,) * ndim + y.shape[1:]) for y in results]

@@ -43,7 +43,7 @@ _RESULT = re.compile(
 )
 
 
-def _in_model(text):
+def _in_tpu_arithmetic(text):
     """The module, with the result of each operation on float64 rounded. A product counts as one."""
     functions = {}
 
@@ -60,8 +60,55 @@ def _in_model(text):
         call = f"func.call @{rounding(tensor)}(%exact_{value}) : ({tensor}) -> {tensor}"
         return f"%exact_{value} = {operation}\n%{value} = {call}"
 
-    head, end, tail = _RESULT.sub(rounded, text).rpartition("\n} loc")
+    return _with_functions(_RESULT.sub(rounded, text), functions)
+
+
+def _with_functions(text, functions):
+    head, end, tail = text.rpartition("\n} loc")
     return head + "".join(functions.values()) + end + tail
+
+
+# A model of NVIDIA's instructions. `abs.f64` leaves a NaN as it is. The float32 division and square
+# root that XLA asks for go through a rounded reciprocal, and so may be off in the last two bits.
+_ON_A_GPU = {
+    ("abs", "f64"): """(%x: TYPE) -> TYPE {
+  %size = stablehlo.abs %x : TYPE
+  %nan = stablehlo.compare NE, %x, %x : (TYPE, TYPE) -> MASK
+  %y = stablehlo.select %nan, %x, %size : MASK, TYPE""",
+    ("divide", "f32"): """(%x: TYPE, %d: TYPE) -> TYPE {
+  %one = stablehlo.constant dense<1.0> : TYPE
+  %most = stablehlo.constant dense<1.0e+37> : TYPE
+  %size = stablehlo.abs %d : TYPE
+  %usual = stablehlo.compare LT, %size, %most : (TYPE, TYPE) -> MASK
+  %over = stablehlo.divide %one, %d : TYPE
+  %rough = stablehlo.multiply %x, %over : TYPE
+  %exact = stablehlo.divide %x, %d : TYPE
+  %y = stablehlo.select %usual, %rough, %exact : MASK, TYPE""",
+    ("sqrt", "f32"): """(%x: TYPE) -> TYPE {
+  %one = stablehlo.constant dense<1.0> : TYPE
+  %exact = stablehlo.sqrt %x : TYPE
+  %over = stablehlo.divide %one, %exact : TYPE
+  %rough = stablehlo.multiply %x, %over : TYPE
+  %usual = stablehlo.is_finite %rough : (TYPE) -> MASK
+  %y = stablehlo.select %usual, %rough, %exact : MASK, TYPE""",
+}
+_INSTRUCTION = re.compile(r"stablehlo\.(abs|divide|sqrt) ([^:\n]*) : (tensor<[\dx]*(f32|f64)>) loc")
+
+
+def _in_gpu_arithmetic(text):
+    functions = {}
+
+    def replaced(match):
+        operation, operands, tensor, dtype = match.groups()
+        if (operation, dtype) not in _ON_A_GPU:
+            return match[0]
+        name = operation + re.sub(r"\W", "_", tensor)
+        body = f"\nfunc.func private @{name}{_ON_A_GPU[operation, dtype]}\n  return %y : TYPE\n}}"
+        functions[name] = body.replace("TYPE", tensor).replace("MASK", tensor.replace(dtype, "i1"))
+        types = ", ".join([tensor] * len(operands.split(",")))
+        return f"func.call @{name}({operands}) : ({types}) -> {tensor} loc"
+
+    return _with_functions(_INSTRUCTION.sub(replaced, text), functions)
 
 
 def as_on_tpu(x):
@@ -81,9 +128,20 @@ def exported(function, platform, *args):
     )
 
 
-def on(platform, function):
-    """``function`` as it is lowered for "cuda" or "tpu", in the arithmetic of this CPU."""
-    return lambda *args: exported(function, platform, *args).call(*args)
+def _rewritten(program, rewrite):
+    text, version = rewrite(program.mlir_module()), stablehlo.get_current_version()
+    serialized = stablehlo.serialize_portable_artifact_str(text, version)
+    return dataclasses.replace(program, mlir_module_serialized=serialized)
+
+
+def in_gpu_model(program):
+    """A program that was `exported` for a GPU, as a function in a model of its arithmetic."""
+    return _rewritten(program, _in_gpu_arithmetic).call
+
+
+def on_gpu(function):
+    """``function`` as it is lowered for a GPU, in that model."""
+    return lambda *args: in_gpu_model(exported(function, "cuda", *args))(*args)
 
 
 def in_tpu_model(function, platform="tpu"):
@@ -91,9 +149,6 @@ def in_tpu_model(function, platform="tpu"):
 
     def run(*args):
         args = [as_on_tpu(np.asarray(x)) for x in args]
-        program = exported(function, platform, *args)
-        text, version = _in_model(program.mlir_module()), stablehlo.get_current_version()
-        serialized = stablehlo.serialize_portable_artifact_str(text, version)
-        return dataclasses.replace(program, mlir_module_serialized=serialized).call(*args)
+        return _rewritten(exported(function, platform, *args), _in_tpu_arithmetic).call(*args)
 
     return run

@@ -44,12 +44,25 @@ def iteration_and_branch(a):
     return *found, lax.cond(a[0, 1, 0] > 0, lambda: a[0], lambda: 1 / a[1])
 
 
+def integers(a):
+    """Unsigned and least numbers have no negative."""
+    unsigned, signed = abs(2 * a).astype("uint32"), jnp.where(a > 1, -(2**31), a.astype("int32"))
+    return [lax.argmin(x, 1, jnp.int32) for x in (unsigned, signed)]
+
+
+def linear_solve(a):
+    diagonal, inverse = a[0], 1 / a[0]
+    return [lax.custom_linear_solve(lambda x: diagonal * x, a[2], lambda _, b: inverse * b)]
+
+
 def fused(kernel):
     with backend.target(backend.BACKENDS["default"]):
         return entry_by_entry(kernel, (jax.ShapeDtypeStruct((3, 4), "float64"),))
 
 
-@pytest.mark.parametrize("kernel", [moves, searches, known_loop, iteration_and_branch])
+@pytest.mark.parametrize(
+    "kernel", [moves, searches, known_loop, iteration_and_branch, integers, linear_solve]
+)
 def test_the_same_results(rng, kernel):
     a = rng.standard_normal((20, 3, 4))
     with backend.target(backend.BACKENDS["default"]):
@@ -61,6 +74,21 @@ def test_the_same_results(rng, kernel):
 def test_it_declines_what_needs_whole_arrays():
     assert fused(lambda a: [jnp.sort(a, 0)]) is None
     assert fused(lambda a: [lax.dynamic_index_in_dim(a, a[0, 0, 0].astype(int))]) is None
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: lax.rem(lax.iota("int32", 3) + 5, lax.iota("int32", 3))[:, None],
+        lambda a: lax.bitcast_convert_type(a, "uint32"),
+        lambda a: lax.bitcast_convert_type(a.astype("float32")[:, :2, 0], "float64"),
+        lambda a: a.astype("bfloat16"),
+        lambda a: lax.exp(a, accuracy=lax.AccuracyMode.HIGHEST),
+        lambda a: jax.vmap(lambda x: lax.while_loop(lambda y: y > 1, jnp.sqrt, x))(a.ravel()),
+    ],
+)
+def test_it_declines_a_form_that_it_is_not_tested_on(function):
+    assert fused(lambda a: [function(a)]) is None
 
 
 def test_only_the_operations_that_are_needed_count_against_the_limit(monkeypatch):

@@ -50,11 +50,10 @@ def _apply(equation: JaxprEqn, operands: Sequence[Rounded]) -> list[Rounded]:
     ]
 
 
-def _run(program: Any, inputs: Sequence[Rounded]) -> list[Rounded]:
+def _run(jaxpr: Any, inputs: Sequence[Rounded]) -> list[Rounded]:
     """The outputs of a closed jaxpr."""
-    jaxpr = program.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for name, constant in zip(jaxpr.constvars, program.consts, strict=True):
+    for name, constant in zip(jaxpr.constvars, jaxpr.consts, strict=True):
         known[name] = lax.stop_gradient(constant), None
 
     def read(names: Sequence[Any]) -> list[Rounded]:

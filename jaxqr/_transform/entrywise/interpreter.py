@@ -1,7 +1,8 @@
 """From a kernel's jaxpr to a program on single entries.
 
 An iteration stays a loop, which each member leaves when it has converged. Both sides of a branch
-are computed. A kernel with any operation that is not listed here is left as it is.
+are computed. A kernel is left as it is if it has any operation that is not listed here, or one in a
+form that `forms` does not list.
 """
 
 import functools
@@ -18,7 +19,7 @@ from jax.extend.core import Literal, Primitive
 
 from jaxqr._lanes.products import summed
 from jaxqr._target import policy, thresholds
-from jaxqr._transform.entrywise import scalars
+from jaxqr._transform.entrywise import forms, scalars
 from jaxqr._transform.entrywise.moves import MOVES
 from jaxqr._transform.entrywise.scalars import (
     Entries,
@@ -72,7 +73,7 @@ def _argmax(x: Array, axes: Sequence[int], index_dtype: Any) -> Array:
 _REWRITTEN: dict[str, Callable[..., Array]] = {
     "add_any": lax.add,
     "argmax": _argmax,
-    "argmin": lambda x, **p: _argmax(-x, **p),
+    "argmin": lambda x, **p: _argmax(-x if x.dtype.kind == "f" else ~x, **p),
     "jaxqr_product": summed,
 }
 
@@ -87,7 +88,9 @@ class _Interpreter:
         """One operation on the entries ``xs``, whose result has this dtype."""
         keys = tuple((x.dtype, x.tobytes()) if is_known(x) else x for x in xs)
         if primitive is lax.select_n_p and (is_known(xs[0]) or len(set(keys[1:])) == 1):
-            return xs[1 + int(xs[0])] if is_known(xs[0]) else xs[1]
+            return xs[np.clip(1 + int(xs[0]), 1, len(xs) - 1)] if is_known(xs[0]) else xs[1]
+        if primitive in (lax.rem_p, lax.div_p) and dtype.kind in "iu" and xs[1] == 0:
+            raise Unfit  # NumPy's answer is not XLA's, and XLA may crash while it folds constants
         if primitive.name in _FOLDED and all(is_known(x) and x.dtype.kind in "bi" for x in xs):
             return dtype.type(_FOLDED[primitive.name](*xs))
         key = primitive, keys, *p.values()
@@ -158,6 +161,10 @@ class _Interpreter:
             return self.run(rewritten(*operands), arrays)
         if name in ("jit", "custom_jvp_call"):
             return self.run(p["jaxpr" if name == "jit" else "call_jaxpr"], arrays)
+        if name == "custom_linear_solve":
+            *before, count, _ = p["const_lengths"]
+            constants = arrays[sum(before) :][:count]
+            return self.run(p["jaxprs"].solve, constants + arrays[sum(p["const_lengths"]) :])
         if name == "cond":
             sides = zip(results, *(self.run(f, arrays[1:]) for f in p["branches"]), strict=True)
             return [self.each(lax.select_n_p, y.dtype, arrays[0], *xs) for y, *xs in sides]
@@ -167,12 +174,11 @@ class _Interpreter:
             return self.iterate(p, arrays)
         raise Unfit(name)
 
-    def run(self, closed: Any, arrays: Sequence[Entries]) -> list[Entries]:
-        jaxpr = closed.jaxpr
-        if jaxpr.effects or any(isinstance(x, jax.core.Tracer) for x in closed.consts):
+    def run(self, jaxpr: Any, arrays: Sequence[Entries]) -> list[Entries]:
+        if not forms.is_tested(jaxpr):
             raise Unfit
         values = dict(zip(jaxpr.invars, arrays, strict=True))
-        values.update(zip(jaxpr.constvars, map(constant, closed.consts), strict=True))
+        values.update(zip(jaxpr.constvars, map(constant, jaxpr.consts), strict=True))
 
         def read(v: Any) -> Entries:
             aval = v.aval
@@ -181,6 +187,8 @@ class _Interpreter:
         for equation in jaxpr.eqns:
             results = self.apply(equation, list(map(read, equation.invars)))
             results = results if isinstance(results, list) else [results]
+            if [y.shape for y in results] != [v.aval.shape for v in equation.outvars]:
+                raise Unfit  # such as a bitcast that splits each number
             values.update(zip(equation.outvars, results, strict=True))
             if len(self.recorded) > thresholds.RECORDED_OPERATIONS:
                 raise Unfit
