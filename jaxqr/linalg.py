@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.numpy.linalg import (
     cholesky,
     cond,
@@ -35,7 +35,7 @@ from jax.numpy.linalg import (
 )
 from jax.typing import ArrayLike
 
-from jaxqr._lanes.indexing import adjoint, eye, hermitian_part, pad, tril, triu
+from jaxqr._lanes.indexing import adjoint, hermitian_part, pad, tril, triu
 from jaxqr._lanes.scaling import eps
 from jaxqr._lstsq import api as least_squares
 from jaxqr._lstsq.problems import inverses, square
@@ -204,7 +204,8 @@ def _pinv(a: Array, rtol: Array | None, hermitian: bool) -> Array:
 def solve(a: ArrayLike, b: ArrayLike) -> Array:
     """A⁻¹ b for square A, and a vector (n,) or columns (..., n, k).
 
-    The units of rows and columns do not matter. It is NaN if A is singular to working precision.
+    The units of rows and columns do not matter. If A is singular to working precision, x is one
+    that leaves less than a tenth of b, and NaN if there is none.
 
     >>> from jaxqr import linalg
     >>> print(linalg.solve([[1e-20, 1e-20], [1.0, -1.0]], [3e-20, 1.0]).round(5))
@@ -217,17 +218,13 @@ def solve(a: ArrayLike, b: ArrayLike) -> Array:
 
 @compiled()
 def inv(a: ArrayLike) -> Array:
-    """A⁻¹, by `solve`.
+    """A⁻¹, by the method of `solve`. It is NaN if A is singular to working precision.
 
     >>> from jaxqr import linalg
     >>> print(linalg.inv([[2.0, 0.0], [0.0, 4.0]]).diagonal())
     [0.5  0.25]
     """
-    return arguments.call(_inv, {"a": arguments.square("a", a)})
-
-
-def _inv(a: Array) -> Array:
-    return square.solve(a, eye(len(a), len(a), a))
+    return arguments.call(square.inverse, {"a": arguments.square("a", a)})
 
 
 @overload
@@ -284,16 +281,22 @@ def _subset(bounds: tuple[int, int] | None, count: int, full_matrices: bool) -> 
     return slice(first, arguments.integer("subset_by_index[1]", bounds[1], first + 1, count))
 
 
+def _by_size(values: Array) -> Array:
+    """JAX cannot differentiate a sort on an explicit mesh, so this one has no derivative."""
+    return jnp.argsort(abs(lax.stop_gradient(values)))[::-1]
+
+
 def _hermitian_svd(a: Array) -> Sequence[Array]:
     values, v = symmetric.eigh(a)
-    order = jnp.argsort(abs(values))[::-1]
+    order = _by_size(values)
     values, v = values[order], v[:, order]
     return v, abs(values), adjoint(jnp.where(values < 0, -v, v))
 
 
 def _svdvals(a: Array, hermitian: bool) -> Array:
     if hermitian:
-        return jnp.sort(abs(symmetric.eigvalsh(a, wanted=(0,))[0]))[::-1]
+        (values,) = symmetric.eigvalsh(a, wanted=(0,))
+        return abs(values[_by_size(values)])
     return singular.svdvals(a)
 
 

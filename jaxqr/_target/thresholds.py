@@ -93,6 +93,10 @@ JACOBI_COLUMNS = 16
 # Up to this order a determinant is expanded in cofactors, which takes no loop.
 COFACTOR_ORDER = 3
 
+# Up to this order an ill-conditioned square system goes straight to the general kernel. Checking
+# it in the fast one would add a second to compile, and keep an accelerator from fusing that.
+UNCHECKED_ORDER = 6
+
 # A loop of up to this many steps is unrolled in lanes, so that each step has a smaller matrix.
 UNROLLED_STEPS = 4
 

@@ -25,7 +25,7 @@ from jaxqr._lanes.indexing import (
     with_diagonal,
     zeros,
 )
-from jaxqr._lanes.products import matmul, outer
+from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_without_call
@@ -87,4 +87,5 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     # A close call on the rank is left to pivoting. Long sums round more.
     evidence = Evidence(Probed(z), lengths, 4 * noise(p) + len(m) / 8 * eps(u), u)
     residual = None if p.is_wide else rest
-    return Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)
+    found = Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)
+    return found._replace(again=lambda b: matmul(z, inner(q, b)))

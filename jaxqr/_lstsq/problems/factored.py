@@ -10,7 +10,7 @@ from jaxqr._lanes.indexing import steps, transpose, zeros
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, normalized
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._lstsq.augmented import Augmented, Factors
-from jaxqr._lstsq.problems.square import first_scaling, row_exponents
+from jaxqr._lstsq.problems.equilibration import first_scaling, row_exponents
 from jaxqr._qr.derivatives import qr_jvp
 from jaxqr._qr.factorizations import by_reflectors
 from jaxqr._qr.rank import Probed, independence, noise_level, probes
