@@ -55,7 +55,7 @@ def repeat(
         needed, new = pending(last), step(count, last)
         return count + 1, select(needed, new, last) if needed.size > 1 else new
 
-    start = jnp.int32(0), state
+    start = jnp.zeros_like(pending(state).any(), jnp.int32), state  # a literal is on no mesh
     return lax.while_loop(lambda c: (c[0] < limit) & pending(c[1]).any(), body, start)[1]
 
 

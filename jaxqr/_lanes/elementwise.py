@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 
 def elementwise(
@@ -13,11 +14,11 @@ def elementwise(
 ) -> Callable[[Array], Array]:
     """Turn the jaxpr of a scalar function into a function that acts on each entry of an array.
 
-    The jaxpr reads ``constants``, whose last ``lanes`` axes are lane axes.
+    The jaxpr first takes ``constants``, whose last ``lanes`` axes are lane axes.
     """
 
     def scalar(x: Array, constants: Sequence[Array]) -> Array:
-        (y,) = jax.core.eval_jaxpr(f, constants, x)
+        (y,) = jaxpr_as_fun(f)(*constants, x)
         return jnp.asarray(y).astype(dtype)
 
     def mapped(x: Array) -> Array:

@@ -210,7 +210,8 @@ def qr_solve(factor: QRFactor, b: ArrayLike) -> Array:
         "factor.signs": arguments.Real(factor.signs, 1),
         "factor.independence": arguments.Real(factor.independence, 0),
     }
-    x = arguments.call(substitution.qr_solve, matrices | {"factor.R": factor.R}, reals)
+    matrices["factor.R"], factored_in = factor.R, arguments.working_dtype([factor.R])
+    x = arguments.call(substitution.qr_solve, matrices, reals, factored_in=factored_in)
     return x[..., 0] if vector else x
 
 

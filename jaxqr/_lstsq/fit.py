@@ -107,7 +107,8 @@ def blank(p: Problem, plan: Plan) -> Kept:
         conditioning=None if plan.with_q else conditioning,
         passes=jnp.full(lanes, plan.with_q, jnp.int32) if plan.with_passes else None,
     )
-    units = Units(filled(n), filled(k), None if p.weights is None else filled())
+    root_weight = None if p.weights is None else jnp.zeros(lanes, f"i{p.weights.itemsize}")
+    units = Units(filled(n), filled(k), root_weight)
     spans = None if plan.cut is None else zeros(2 * n, size, p.a)
     return Kept(units, _turned(factors, plan), jnp.zeros(lanes, bool), spans)
 
@@ -117,7 +118,8 @@ def placeholders(p: Problem, rcond: Array | None, plan: Plan, for_rule: bool) ->
     w = 1 if p.weights is None else nan_unless(p.weights >= 0, p.weights)[:, None]
     b = p.without_missing_data().b if p.a.size == 0 else p.b
     x = zeros(p.a.shape[1], b.shape[1], b)
-    return Fit(x, (w * squared(b)).sum(0), b, b, x, jnp.int32(0), blank(p, plan))
+    misfit = (w * squared(b)).sum(0).astype(b.real.dtype)
+    return Fit(x, misfit, b, b, x, jnp.int32(0), blank(p, plan))
 
 
 def kept_from(p: Problem, plan: Plan, arrays: Sequence[Array]) -> Kept:

@@ -17,11 +17,12 @@ from jaxqr._lanes.scaling import (
     magnitude,
     real_inner,
     scaled,
+    tiny,
 )
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least, some
 from jaxqr._target.floats import limit
-from jaxqr._target.fusion import stored
+from jaxqr._target.fusion import never, stored
 
 
 class Problem(NamedTuple):
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     The same record holds a tangent or a cotangent of a problem.
 
     Attributes:
+        weights: They may be double beside a single A, until `Units` bring them into its range.
         mask: Weights that are known to be 0 or 1. They have no derivative, so a fit only has to
             clear their rows. A problem has a mask or weights, not both.
         exponents: If the caller's columns were divided by powers of two, those exponents. They
@@ -149,13 +151,14 @@ class Problem(NamedTuple):
 
     def weigh(self, r: Array) -> Array:
         """W r."""
-        return r if self.weights is None else self.weights[:, None] * r
+        return r if self.weights is None else (self.weights[:, None] * r).astype(r.dtype)
 
     def whiten(self, r: Array) -> Array:
         """√W r."""
         if self.weights is None:
             return r
-        return (jnp.sqrt(self.weights) if self.roots is None else self.roots)[:, None] * r
+        roots = jnp.sqrt(self.weights) if self.roots is None else self.roots
+        return (roots[:, None] * r).astype(r.dtype)
 
     def measure(self, x: Array) -> Array:
         """L x."""
@@ -182,7 +185,7 @@ class Problem(NamedTuple):
 @jax.custom_jvp
 def _missing_in_whole_rows(b: Array, weights: Array) -> Array:
     """Return b. Under differentiation, a row of weight zero with any NaN is missing throughout."""
-    return b
+    return jnp.where(never(weights)[:, None], 0, b)  # `jax.vmap` must map it as it maps the JVP
 
 
 @_missing_in_whole_rows.defjvp
@@ -192,15 +195,28 @@ def _missing_in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Arra
     return jnp.where(missing, jnp.inf, b), tangents[0]
 
 
-def _root_weight(heaviest: Array, lightest: Array, centred: bool) -> Array:
+def _root_weight(p: Problem, centred: bool) -> Array:
     """The exponent by which to divide the square roots of the weights.
 
     It brings the largest to 1, unless the least would then underflow. If they are to be
     ``centred``, it puts those two on either side of 1.
     """
+    heaviest, lightest = p.extreme_weights()
     top, bottom = exponent(heaviest) // 2, exponent(lightest) // 2
-    middle, room = (top + bottom + 1) // 2, limit(heaviest.dtype, lambda f: -f.minexp // 2 - 8)
-    return stored(middle if centred else jnp.minimum(top, jnp.maximum(bottom + room, middle)))
+    half = limit(p.a.dtype, lambda f: -f.minexp // 2)
+    if heaviest.dtype != p.a.real.dtype:  # they may be farther apart than any scale has room for
+        bottom = jnp.maximum(bottom, top - (2 * half - 2 if centred else half))
+    middle = (top + bottom + 1) // 2
+    return stored(middle if centred else jnp.minimum(top, jnp.maximum(bottom + half - 8, middle)))
+
+
+def _survives_narrowing(p: Problem, roots: Array) -> Array:
+    """Whether the rows whose scaled weights underflow in the dtype of A are negligible."""
+    sizes = roots * column_sizes(transpose(p.a))
+    lost, top = (
+        p.shards.max(largest(y)) for y in (jnp.where(roots**2 < tiny(p.a), sizes, 0), sizes)
+    )
+    return lost <= eps(p.a) ** 2 * top
 
 
 class Units(NamedTuple):
@@ -231,8 +247,11 @@ class Units(NamedTuple):
         if p.weights is not None:
             heaviest, lightest = p.extreme_weights()
             valid = jnp.isfinite(heaviest) & (lightest >= 0)
-            root_weight = _root_weight(heaviest, lightest, centred)
-            a = a if centred else scaled(jnp.sqrt(p.weights), -root_weight)[:, None] * a
+            root_weight = _root_weight(p, centred)
+            roots = scaled(jnp.sqrt(p.weights), -root_weight)
+            a = a if centred else p._replace(roots=roots).whiten(a)
+            if roots.dtype != a.real.dtype:
+                valid &= _survives_narrowing(p, roots)
         if p.ridge is not None:
             valid &= jnp.isfinite(p.ridge) & (p.ridge >= 0)
         columns, sides = None, p.shards.max(column_sizes(p.b))
@@ -242,7 +261,7 @@ class Units(NamedTuple):
             if p.ridge is not None:
                 root = jnp.sqrt(p.ridge)
                 if p.weights is not None:
-                    root = scaled(root, -_root_weight(heaviest, lightest, False))
+                    root = ldexp(root, -_root_weight(p, centred=False))
                 sizes = jnp.maximum(sizes, root)
             columns = stored(exponent(jnp.where(p.is_wide | (sizes == 0), largest(sizes), sizes)))
         return cls(columns, exponent(sides), root_weight), valid, jnp.isfinite(sides)
@@ -268,7 +287,7 @@ class Units(NamedTuple):
         """Convert a tangent to these units. The map is diagonal, and so its own adjoint."""
         a, b, weights, ridge = p[:4]
         if weights is not None:
-            weights = scaled(weights, -2 * self._weights)
+            weights = scaled(weights.astype(f"f{self._weights.itemsize}"), -2 * self._weights)
         if ridge is not None:
             ridge = ldexp(ridge, -2 * (self._weights + (0 if self.a is None else least(self.a))))
         a = a if self.a is None else scaled(a, -self.a)
@@ -276,9 +295,11 @@ class Units(NamedTuple):
 
     def problem(self, p: Problem) -> Problem:
         """The same problem in these units."""
-        p = self.scale(p)
-        roots = None if p.weights is None else stored(jnp.sqrt(lax.stop_gradient(p.weights)))
-        return p._replace(exponents=None if p.is_wide else self.a, roots=roots)
+        p = self.scale(p)._replace(exponents=None if p.is_wide else self.a)
+        if p.weights is None:
+            return p
+        weights = p.weights.astype(p.a.real.dtype)
+        return p._replace(weights=weights, roots=stored(jnp.sqrt(lax.stop_gradient(weights))))
 
     def for_derivative(self, p: Problem) -> Problem:
         """The same problem in these units, as a derivative must see it."""

@@ -374,9 +374,7 @@ def qr_iteration(
     arguments.option("shift", shift, SHIFTS)
     arguments.option("deflate", deflate, (True, False))
     a = arguments.square("a", a)
-    if max_iterations is None:
-        max_iterations = 100 * max(10, a.shape[-1])
-    elif not isinstance(max_iterations, Array | np.ndarray):
+    if max_iterations is not None and not isinstance(max_iterations, Array | np.ndarray):
         arguments.integer("max_iterations", max_iterations, 0)
     reals = {
         "tol": arguments.real("tol", tol),

@@ -71,9 +71,12 @@ def _equalise(p: Pair) -> tuple[Pair, Rotation]:
 
 
 def _split(p: Pair) -> tuple[Pair, Rotation]:
-    """Make a block with real eigenvalues triangular."""
+    """Make a block with real eigenvalues triangular.
+
+    Each is the nearer diagonal entry plus a small change. As d + far, a small one would cancel.
+    """
     far, near = p.offsets()
-    return Pair(p.d + far, p.b - p.c, jnp.zeros_like(p.c), p.d + near), rotation(far, p.c)
+    return Pair(p.a - near, p.b - p.c, jnp.zeros_like(p.c), p.d + near), rotation(far, p.c)
 
 
 def _rotate_rows(g: Rotation, tops: Array, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.export import is_symbolic_dim
+from jax.extend.core import jaxpr_as_fun
 
 from jaxqr._transform.layouts import broadcast_sizes, over_batch
-from jaxqr._transform.placement import off_the_mesh
+from jaxqr._transform.placement import off_the_mesh, on_one_mesh
 from jaxqr._transform.primitive import numpy_semantics
 
 Result = TypeVar("Result")
@@ -86,6 +89,15 @@ def real(name: str, value: Any, rank: int = 0) -> Real:
     return Real(x, rank)
 
 
+def _of_fixed_size(name: str, x: Array) -> Array:
+    if any(map(is_symbolic_dim, x.shape[-2:])):
+        raise TypeError(
+            f"`{name}` got shape {x.shape}, but only batch sizes may be symbolic. Pass fixed "
+            f"numbers of rows and columns; a fit can be padded with rows of weight zero."
+        )
+    return x
+
+
 def matrix(name: str, value: Any) -> Array:
     x = array(name, value)
     if x.ndim < 2:
@@ -93,7 +105,7 @@ def matrix(name: str, value: Any) -> Array:
             f"`{name}` got shape {x.shape}. Pass a matrix (m, n) or a batch (..., m, n); "
             f"a single column is {name}[:, None]."
         )
-    return x
+    return _of_fixed_size(name, x)
 
 
 def square(name: str, value: Any) -> Array:
@@ -112,7 +124,7 @@ def columns(name: str, value: Any, rows: int, reason: str) -> tuple[Array, bool]
             f"`{name}` got shape {x.shape}, but {reason}. "
             f"Pass a vector ({rows},) or columns (..., {rows}, k).{hint}"
         )
-    return (x[:, None], True) if x.ndim == 1 else (x, False)
+    return (x[:, None], True) if x.ndim == 1 else (_of_fixed_size(name, x), False)
 
 
 def _result_dtype(arrays: list[Array]) -> np.dtype:
@@ -130,7 +142,7 @@ def working_dtype(arrays: list[Array]) -> np.dtype:
 
 
 def scalar_function(name: str, f: Any, dtype: np.dtype, example: str) -> tuple[Any, list[Any]]:
-    """The jaxpr of an elementwise function, and the values that it closes over."""
+    """The jaxpr of an elementwise function, and the values that it closes over and takes first."""
     if not callable(f):
         raise TypeError(f"`{name}` got a {type(f).__name__}. Pass a function, such as {example}.")
     number = jax.ShapeDtypeStruct((), dtype)
@@ -141,7 +153,25 @@ def scalar_function(name: str, f: Any, dtype: np.dtype, example: str) -> tuple[A
             f"`{name}` returned {got} for one number. Pass an elementwise function; "
             f"to give each matrix its own parameters, use jax.vmap."
         )
-    return traced.jaxpr, list(traced.consts)
+    return _without_constants(traced) if traced.consts else traced, list(traced.consts)
+
+
+_OPENED: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def _without_constants(traced: Any) -> Any:
+    """A jaxpr that takes the constants of this one as operands, and so keeps no tracer alive.
+
+    It is the same object each time, so that a second call compiles nothing.
+    """
+
+    def function(constants: list[Array], x: Array) -> list[Array]:
+        return jaxpr_as_fun(traced.replace(consts=constants))(x)
+
+    if traced not in _OPENED:
+        constants, (x,) = [v.aval for v in traced.constvars], traced.in_avals
+        _OPENED[traced] = off_the_mesh(lambda: jax.make_jaxpr(function)(constants, x))
+    return _OPENED[traced]
 
 
 def _broadcast(
@@ -172,10 +202,11 @@ def _call(
 ) -> Result:
     dtype, working = _result_dtype(matrices), working_dtype(matrices)
     values: list[Array | None] = [x.astype(working) for x in matrices]
-    for x, (_, rank) in zip(reals, ranks[len(matrices) :], strict=True):
-        is_mask = x is not None and x.dtype == bool and rank > 0
-        values.append(x if x is None or is_mask else x.astype(jnp.finfo(working).dtype))
-    operands = {name: (x, rank) for (name, rank), x in zip(ranks, values, strict=True)}
+    real = jnp.finfo(working).dtype
+    for x, (name, _) in zip(reals, ranks[len(matrices) :], strict=True):
+        is_kept = x is not None and name == "weights" and x.dtype in (bool, np.float64)
+        values.append(x if x is None or is_kept else x.astype(real))
+    operands = {name: (x, rank) for (name, rank), x in zip(ranks, on_one_mesh(values), strict=True)}
     with numpy_semantics():
         result = _broadcast(functools.partial(function, **dict(options), **shared), operands)
     if dtype != working:
@@ -193,12 +224,16 @@ def call(
     """Compile ``function``, written for one problem in float32 or wider, for a user's arguments.
 
     It is called as ``function(*matrices, *reals, **shared, **options)``. The matrices decide the
-    dtype, but a boolean vector among the reals stays a mask. ``shared`` holds arrays that
-    keep their dtype and have no batch axes.
+    dtype, except that boolean "weights" stay a mask, and double ones keep their range. ``shared``
+    holds arrays that keep their dtype and have no batch axes.
     """
     reals = reals or {}
     ranks = (*((name, 2) for name in matrices), *((name, x.rank) for name, x in reals.items()))
     values = [x.value for x in reals.values()]
-    return _call(
-        function, tuple(options.items()), ranks, list(matrices.values()), values, shared or {}
-    )
+    args = function, tuple(options.items()), ranks, list(matrices.values()), values, shared or {}
+    if not jax.config.values["jax_disable_jit"]:
+        return _call(*args)
+    # Without `jax.jit`, JAX would check each step, and some pass a NaN on that is then not chosen.
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = _call(*args)
+    return jax.tree.map(jnp.copy, results)  # a step for it to check

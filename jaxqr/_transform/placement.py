@@ -79,6 +79,20 @@ def placed_alike(operands: Tree) -> Tree:
     return jax.tree.map(place, operands)
 
 
+def on_one_mesh(arrays: Tree) -> Tree:
+    """If some arrays are sharded over explicit axes, put a copy of each other one on that mesh.
+
+    `jax.vmap` cannot give a sharded batch axis to an array that is on no mesh.
+    """
+    types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]
+    if not any(axes is not None for x in types for axes in x.sharding.spec):
+        return arrays
+    whole = NamedSharding(mesh_of(types), PartitionSpec())
+    return jax.tree.map(
+        lambda x: jax.reshard(x, whole) if jax.typeof(x).sharding.mesh.empty else x, arrays
+    )
+
+
 def off_the_mesh(trace: Callable[[], Any]) -> Any:
     """``trace()``, with no record of a mesh or of what varies over it, for use inside a kernel."""
     mesh, found = jax.sharding.get_abstract_mesh(), []

@@ -210,3 +210,15 @@ def test_shapes_and_errors():
             shape(*args, **options)
     with pytest.raises(TypeError, match="Pass a pair"):
         jaxqr.lstsq(a, b, constraints=c)
+
+
+def test_repeated_constraints_in_an_iteration_that_has_converged(rng):
+    a, c = np.eye(3, dtype="float32"), np.float32([[1, 3, 0], [0, 1, 3], [1, 4, 3]])
+    y, x = dense(rng, (100, 3, 1), "float32"), np.zeros((100, 3, 1), "float32")
+    null = scipy.linalg.null_space(np.float64(c), 1e-10)
+    for _ in range(3):
+        x = x + np.asarray(jaxqr.lstsq(a, y - x, constraints=(c, -c @ x)).x)
+        assert_close(x, null @ null.T @ y, 1e-5)
+    assert np.isnan(
+        jaxqr.lstsq(a, y, constraints=(c, 0 * y + np.float32([[0], [0], [0.1]]))).x
+    ).all()

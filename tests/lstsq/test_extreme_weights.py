@@ -1,6 +1,7 @@
 """Weights far apart, and rows of weight zero that hold no data."""
 
 import functools
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pytest
 
 import jaxqr
 from tests.support import exact
-from tests.support.differences import assert_close, check_derivatives
+from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.matrices import dense, eps, grid
 
 LINE = np.float32([[1, 0], [1, 1], [1, 2]])
@@ -180,3 +181,56 @@ def test_sharded_gradient_of_a_stiff_or_truncated_fit_with_missing_data(rng, rco
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
     sharded = functools.partial(jaxqr.distributed.lstsq, mesh=mesh, axis_name="rows")
     assert_close(gradient(sharded), gradient(jaxqr.lstsq))
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_double_weights_keep_their_range_beside_single_data():
+    weights = [[1, 1e-50, 3e-50], [1e-60, 1e-60, 3e-60], [1e60, 1e10, 3e10], [1, 1, 1e-300]]
+    a, b = np.float32([[1, 0], [0, 1], [0, 1]]), np.float32([1, 2, 6])
+
+    def fit(log_weights):
+        x, _, rank = jaxqr.lstsq(a, b, weights=jnp.exp(log_weights))
+        return x[:, 1].sum(), (x, rank)
+
+    slopes, (x, rank) = jax.jit(jax.grad(fit, has_aux=True))(np.log(weights))
+    assert x.dtype == np.float32
+    assert rank.tolist() == [2] * 4
+    assert_close(x, np.array([[1, 5]] * 3 + [[1, 2]]), 1e-6)
+    assert_close(slopes, np.array([[0, -0.75, 0.75]] * 3 + [[0, 0, 0]]), 1e-5)
+
+
+@pytest.mark.wide
+@pytest.mark.usefixtures("unoptimised")
+def test_double_weights_that_even_out_single_rows(rng):
+    a, b, units = dense(rng, (6, 3)), dense(rng, (6,)), np.array([1e27, 1, 1, 1, 1, 1])
+    given, weights = (np.float32(units[:, None] * a), np.float32(units * b)), units**-2
+    x, residuals, _ = jaxqr.lstsq(*given, weights=weights)
+    assert_close([x, residuals[None]], list(np.linalg.lstsq(a, b)[:2]), 1e-5)
+    assert_close(jaxqr.covariance(given[0], weights=weights), np.linalg.inv(a.T @ a), 1e-5)
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize(
+    "fit",
+    [
+        jaxqr.nnls,
+        functools.partial(jaxqr.lstsq, refine=True, ridge=0.5),
+        functools.partial(jaxqr.lstsq, rcond=0.3),
+        functools.partial(jaxqr.lstsq, ridge=0.5, constraints=(LINE[2:], np.float32([1]))),
+        lambda a, b, weights: [jaxqr.covariance(a, weights=weights)],
+        lambda a, b, weights: jaxqr.lstsq(a.T, b[:2], weights=weights[:2], ridge=0.5),
+        on_shards,
+    ],
+)
+@pytest.mark.usefixtures("unoptimised")
+def test_double_weights_give_what_single_ones_do(rng, fit):
+    a, b, weights = np.float32(rng.random((8, 2))), np.float32(rng.random(8)), rng.random(8)
+
+    def loss(weights):
+        results = inexact(fit(a, b, weights=weights))
+        return sum(y.sum() for y in results), results
+
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",))) if fit is on_shards else nullcontext():
+        double, single = map(jax.jit(jax.grad(loss, has_aux=True)), (weights, np.float32(weights)))
+    assert all(y.dtype == np.float32 for y in double[1])
+    assert_close(double, single, 1e-4)

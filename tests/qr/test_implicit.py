@@ -36,3 +36,13 @@ def test_memory_is_linear_in_the_rows():
     assert (
         jax.jit(gradient).lower(a).compile().memory_analysis().temp_size_in_bytes < 20 * 4 * a.size
     )
+
+
+@pytest.mark.parametrize(("shape",), grid([(6, 3), (3, 6)], quick=[((6, 3),)]))
+@pytest.mark.usefixtures("unoptimised")
+def test_a_wider_b_does_not_make_a_singular_factor_regular(rng, shape):
+    singular = dense(rng, (shape[0], 2)) @ dense(rng, (2, shape[1]))
+    a, b = np.float32([singular, dense(rng, shape)]), dense(rng, shape[:1])
+    x = jaxqr.qr_solve(jaxqr.qr_factor(a), b)
+    assert np.isnan([x[0], jaxqr.qr_solve(jaxqr.qr_factor(a), np.float32(b))[0]]).all()
+    assert_close(x[1], np.linalg.pinv(np.float64(a[1])) @ b, 1e-5)

@@ -209,3 +209,15 @@ def test_known_derivatives_at_repeated_singular_values():
 def test_polar_agrees_with_scipy(rng, shape):
     a = dense(rng, shape, "complex128")
     assert_close(jaxqr.polar(a), scipy.linalg.polar(a), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a, s: jaxqr.matrix_function(lambda x: x * s, a),
+        lambda a, s: jaxqr.schur(a, sort=lambda z: z.real < s).T,
+    ],
+)
+def test_a_traced_value_in_a_function_does_not_leak(function):
+    with jax.checking_leaks():
+        assert jax.eval_shape(function, SWAP, np.float32(2)).shape == (3, 3)

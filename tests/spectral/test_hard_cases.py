@@ -150,3 +150,11 @@ def test_the_qr_algorithm_at_any_order(rng, n, dtype):
         checks.check_eigh(*member)
     difference = abs(np.asarray(jaxqr.eigvalsh(a, method="qr")) - values)
     assert (difference <= n * eps(dtype) * abs(values).max(1, keepdims=True)).all()
+
+
+@pytest.mark.parametrize(("dtype",), grid(["float32", "complex64"], quick=[("float32",)]))
+@pytest.mark.usefixtures("unoptimised")
+def test_the_small_root_of_a_block_does_not_cancel(dtype):
+    a = np.array([[0, 1], [3e6, -1e7]], dtype)
+    values = np.asarray(jaxqr.eigvals(np.stack([a, a.T, a[::-1, ::-1], a.T[::-1, ::-1]])))
+    np.testing.assert_allclose(np.sort(values), [[-1e7, 0.3]] * 4, rtol=1e-5)

@@ -58,7 +58,7 @@ def _units(p: Problem) -> tuple[Array, Array]:
         p = p._replace(weights=p.weights / heaviest)
     lengths = norm(p.whiten(p.a), core=2)
     if p.ridge is not None:
-        lengths = jnp.hypot(lengths, jnp.sqrt(p.ridge) / jnp.sqrt(heaviest))
+        lengths = jnp.hypot(lengths, (jnp.sqrt(p.ridge) / jnp.sqrt(heaviest)).astype(p.ridge.dtype))
     shortest = jnp.min(lengths, where=lengths > 0, initial=jnp.inf)
     return jnp.where(lengths > 0, lengths, jnp.where(shortest < jnp.inf, shortest, 1)), heaviest
 
@@ -71,19 +71,30 @@ def _relaxed(
     slack = q if q + len(p.a) < n else 0  # a wide matrix would lose its full rank by a zero row
     own = with_diagonal(zeros(q, slack, r), jnp.where(kept, 0, largest(magnitude(r).ravel())))
     a = jnp.block([[r, own], [p.a, zeros(len(p.a), slack, r)]])
-    b = jnp.block([[y, eye(q, q, y)], [p.b, zeros(len(p.a), q, y)]])
+    b = jnp.block([[y, with_diagonal(zeros(q, q, y), 1)], [p.b, zeros(len(p.a), q, y)]])
     weights = None if p.weights is None else jnp.concatenate([jnp.full(q, weight), p.weights])
     x, _, rank = lstsq(a, b, None, weights, p.ridge, method)
     rank = jnp.minimum(rank - (own != 0).sum(dtype=rank.dtype), n)
     return x[:n, :k], x[:n, k:], rank
 
 
-def _agree(found: Eliminated, c: Array, d: Array, x: Array) -> Array:
-    """Whether the constraints that were dropped say the same as the others."""
+def _reach(p: Problem, units: Array, heaviest: Array) -> Array:
+    """For each column of b, the size of an x that A could need to match it. It errs low."""
+    p = lax.stop_gradient(p).without_unused_rows()
+    p = p if p.weights is None else p._replace(weights=p.weights / heaviest)
+    return jnp.where(p.a.any(), norm(p.whiten(p.b), core=2) / largest(units), 0)
+
+
+def _agree(found: Eliminated, c: Array, d: Array, x: Array, reach: Array) -> Array:
+    """Whether the constraints that were dropped say the same as the others.
+
+    In an iteration that has converged, d and x are both rounding error. So they are judged beside
+    the `_reach` of b too.
+    """
     c, d, x = lax.stop_gradient((c, d, x))
     noise, sizes = noise_level(c, len(c)), magnitude(found.dependencies)
     sizes += noise * sizes.max(1, keepdims=True) * (magnitude(c) > 0).any(1)
-    allowed = matmul(sizes, magnitude(d) + matmul(magnitude(c), magnitude(x)))
+    allowed = matmul(sizes, magnitude(d) + matmul(magnitude(c), magnitude(x) + reach))
     defect = matmul(found.dependencies, d - matmul(c, x))
     return (magnitude(defect) <= _DISAGREEMENT * noise * allowed).all(0)
 
@@ -126,6 +137,6 @@ def constrained(
     # Solving for the basic variables last makes each constraint hold to its own rounding error.
     free = jnp.where(found.basic[:, None], 0, x)
     x = free + matmul(found.inverse, y - matmul(found.r, free) - matmul(moved, x))
-    known = jnp.where(_agree(found, c, d, x), 1, jnp.nan)
+    known = jnp.where(_agree(found, c, d, x, _reach(p, units, heaviest)), 1, jnp.nan)
     rank = jnp.where(jnp.minimum(rank, solvable) < 0, -1, rank)
     return known * x, known * _misfit(given, x), rank

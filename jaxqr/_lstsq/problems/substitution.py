@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqr._lanes.indexing import triu
+from jaxqr._lanes.indexing import pad, triu
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, scaled
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, scaled
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._lstsq.solve import lstsq
 from jaxqr._qr import implicit
@@ -33,8 +34,19 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
 _substitute = Operation(_solve, lambda r, c, _: [c], Rule(1, _jvp), columns=((1,), (0,)))
 
 
-def qr_solve(v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array) -> Array:
-    c = implicit.multiply(v, t, b, signs, conjugate=True)[: len(r)]
-    if len(r) < r.shape[1] or r.size == 0:
-        return lstsq(r, c, method="qr")[0]
-    return _substitute(r, c, lax.stop_gradient(independence))[0]
+def qr_solve(
+    v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array, factored_in: np.dtype
+) -> Array:
+    """R has the rounding errors of the dtype that it was ``factored_in``, though b may be wider."""
+    if 0 < len(r) == r.shape[1]:
+        c = implicit.multiply(v, t, b, signs, conjugate=True)[: len(r)]
+        coarseness = eps(jnp.zeros((), factored_in)) / eps(r)
+        return _substitute(r, c, lax.stop_gradient(independence / coarseness))[0]
+    # In R, a row of rounding errors would pass for an equation in small units. So go back to A.
+    a = implicit.multiply(v, t, pad(r, 0, len(b) - len(r)), signs, conjugate=False)
+    x = lstsq(a, b, method="qr")[0]
+    if jnp.finfo(factored_in).bits < jnp.finfo(a.dtype).bits:
+        narrow = lax.stop_gradient(a if factored_in.kind == "c" else a.real).astype(factored_in)
+        rank = lstsq(narrow, narrow[:, :1], method="qr")[2]
+        x *= jnp.where(rank < 0, jnp.nan, 1)
+    return x

@@ -49,5 +49,6 @@ def sorted_schur(a: Array, constants: Sequence[Array], **options: Any) -> Sequen
     return _sorted_schur(a, lax.stop_gradient(constants), **options)
 
 
-def qr_iteration(a: Array, *limits: Array | None, **options: Any) -> Sequence[Array]:
-    return _iteration(a, *lax.stop_gradient(limits), **options)
+def qr_iteration(a: Array, tol: Array | None, most: Array | None, **options: Any) -> list[Array]:
+    most = jnp.asarray(100 * max(10, len(a)), a.real.dtype) if most is None else most
+    return _iteration(a, *lax.stop_gradient((tol, most)), **options)
