@@ -3,6 +3,7 @@ NEWER_PYTHON ?= $(shell .ci/newer-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= auto
+WIDE ?= wide
 PYTEST := $(BIN)/python -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist worksteal
 
 COMPILERS := .venv-accelerators
@@ -16,7 +17,7 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not wide"
 
 test-wide: $(VENV)/.test
-	$(PYTEST) -m wide
+	$(PYTEST) -m "$(WIDE)"
 
 test-all: test test-wide
 

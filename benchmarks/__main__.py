@@ -8,6 +8,7 @@ import jax
 
 from benchmarks import (
     accuracy,
+    cores,
     first_call,
     functions,
     growth,
@@ -57,6 +58,9 @@ command.set_defaults(run=lambda args: nonnegative.main())
 command = commands.add_parser("swap", help=swap.__doc__)
 command.set_defaults(run=lambda args: swap.main())
 
+command = commands.add_parser("cores", help=cores.__doc__)
+command.set_defaults(run=lambda args: cores.main(), devices=os.cpu_count())
+
 command = commands.add_parser("growth", help=growth.__doc__)
 command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'update'")
 command.set_defaults(run=lambda args: growth.main(args.jobs))
@@ -71,6 +75,8 @@ command = commands.add_parser("units", help=units.__doc__.splitlines()[0])
 command.set_defaults(run=lambda args: units.main())
 
 args = parser.parse_args()
+if "devices" in args:
+    jax.config.update("jax_num_cpu_devices", args.devices)
 machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"
 print(f"JAX {jax.__version__}, {machine}\n")
 args.run(args)

@@ -35,7 +35,8 @@ from jax.numpy.linalg import (
 )
 from jax.typing import ArrayLike
 
-from jaxqr._lanes.indexing import adjoint, hermitian_part, pad, tril, triu
+from jaxqr._lanes.indexing import adjoint, hermitian_part, tril, triu, zeros
+from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.scaling import eps
 from jaxqr._lstsq import api as least_squares
 from jaxqr._lstsq.problems import inverses, square
@@ -130,8 +131,10 @@ def qr(a: ArrayLike, mode: str = "reduced") -> QRResult | Array:
 
 def _raw_qr(a: Array) -> QRResult:
     r, v, t, signs = implicit.factor(a, wanted=(0, 1, 2, 3))
-    below = pad(tril(v, -1), 0, a.shape[1] - len(r), 1)
-    return QRResult((pad(signs[:, None] * r, 0, len(a) - len(r)) + below).T, t.diagonal())
+    (m, n), k = a.shape, len(r)
+    below = jnp.concatenate([tril(v, -1), zeros(m, n - k, a)], axis=1)
+    above = jnp.concatenate([signs[:, None] * r, zeros(m - k, n, a)])
+    return QRResult((above + below).T, t.diagonal())
 
 
 def lstsq(
@@ -289,14 +292,14 @@ def _by_size(values: Array) -> Array:
 def _hermitian_svd(a: Array) -> Sequence[Array]:
     values, v = symmetric.eigh(a)
     order = _by_size(values)
-    values, v = values[order], v[:, order]
+    values, v = permute(values, order), permute(v, order, 1)
     return v, abs(values), adjoint(jnp.where(values < 0, -v, v))
 
 
 def _svdvals(a: Array, hermitian: bool) -> Array:
     if hermitian:
         (values,) = symmetric.eigvalsh(a, wanted=(0,))
-        return abs(values[_by_size(values)])
+        return abs(permute(values, _by_size(values)))
     return singular.svdvals(a)
 
 

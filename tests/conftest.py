@@ -68,9 +68,10 @@ def _code_generator(request, monkeypatch):
 
 
 @pytest.fixture
-def unoptimised():
+def unoptimised(request):
     """Compile several times faster, for tests of algebra and plumbing and not of rounding."""
-    jax.config.update("jax_disable_most_optimizations", True)
+    as_for_users = request.node.get_closest_marker("newest") and jax.__version_info__ >= (0, 12)
+    jax.config.update("jax_disable_most_optimizations", not as_for_users)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxqr
+from tests.support.compiles import compilations
 
 A, B, R = np.ones((4, 2)), np.ones(4), np.eye(2)
 
@@ -106,9 +107,7 @@ def test_integers_promote_as_in_jax(dtype):
 @pytest.mark.parametrize("function", [jaxqr.lstsq, jaxqr.linalg.solve, jaxqr.linalg.lstsq])
 def test_a_call_outside_jit_is_one_program(function, caplog):
     jax.clear_caches()
-    with jax.log_compiles():
-        function(np.ones((1, 1)), np.ones(1))
-    assert caplog.text.count("Compiling") == 1
+    assert compilations(caplog, lambda: function(np.ones((1, 1)), np.ones(1))) == 1
 
 
 def test_lists_and_mixed_dtypes():

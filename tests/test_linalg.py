@@ -132,7 +132,8 @@ def test_the_same_call_gives_the_same_result(rng, name, keywords, kind, shape, d
     if kind == "singular" and name in ("solve", "inv"):
         assert np.isnan(found).all() and not np.isfinite(expected).all()
         return
-    assert_close(*(comparable(name, keywords, result) for result in (found, expected)), tol)
+    squares = tol * (name == "lstsq")  # its misfit may be a square of rounding errors
+    assert_close(*(comparable(name, keywords, y) for y in (found, expected)), tol, scale=squares)
 
     smooth = kind != "singular" or name in ("lstsq", "pinv")
     if not smooth or kind in ("integer", "empty") or name == "matrix_rank":

@@ -15,8 +15,9 @@ import numpy as np
 import pytest
 
 import jaxqr
-from tests.support.differences import assert_close, inexact
-from tests.support.table import TABLE, entries
+from tests.support.compiles import compilations
+from tests.support.differences import inexact
+from tests.support.table import TABLE, check_any_scale, entries
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -67,22 +68,7 @@ def visible_failure_that_stays_in_its_member(entry):
 
 
 def any_scale(entry):
-    """Scaling all the data scales each result by a power of that factor."""
-    args = entry.arguments("float32", batch=(9,))
-    with jax.enable_x64(False):
-        plain, doubled, *extremes = (
-            inexact(
-                entry.function(
-                    *(x * np.float32(s) if i < entry.scaled else x for i, x in enumerate(args))
-                )
-            )
-            for s in (1, 2, 2.0**-100, 2.0**100)
-        )
-    for y, twice, small, large in zip(plain, doubled, *extremes, strict=True):
-        power = round(np.log2(np.linalg.norm(twice) / np.linalg.norm(y))) if np.any(y) else 0
-        if abs(power) < 2:  # else the answer itself is out of range
-            assert_close([np.asarray(small) * np.float64(2.0 ** (100 * power))], [y], 1e-3)
-            assert_close([np.asarray(large) / np.float64(2.0 ** (100 * power))], [y], 1e-3)
+    check_any_scale(entry, entry.arguments("float32", batch=(9,)))
 
 
 def any_byte_order(entry):
@@ -96,6 +82,13 @@ def named_errors(entry):
         entry.function(np.ones(3), *entry.arguments()[1:])
 
 
+def a_named_error_for_symbolic_rows(entry):
+    (rows,), m = jax.export.symbolic_shape("rows"), entry.shapes[0][0]
+    shapes = [[rows if size == m else size for size in shape] for shape in entry.shapes]
+    with pytest.raises(TypeError, match=r"`\w+` got shape .* only batch sizes may be symbolic"):
+        jax.eval_shape(entry.function, *(jax.ShapeDtypeStruct(s, "float32") for s in shapes))
+
+
 PROMISES = [
     own_algorithms_in_loops,
     any_dtype,
@@ -104,6 +97,7 @@ PROMISES = [
     any_scale,
     any_byte_order,
     named_errors,
+    a_named_error_for_symbolic_rows,
 ]
 
 
@@ -120,16 +114,38 @@ def test_the_version_is_that_of_the_package():
 def test_the_table_has_every_public_function():
     functions = {name for name in jaxqr.__all__ if name.islower()} - {"distributed"}
     assert functions == {name.split()[0] for name in TABLE}
+    swapped = [f for f in jaxqr.linalg.__all__ if "jaxqr" in getattr(jaxqr.linalg, f).__module__]
+    own = {f for f in swapped if getattr(jaxqr.linalg, f) is not getattr(jaxqr, f, None)}
+    assert len(swapped) == 12
+    assert {f"linalg {f}" for f in own} <= set(TABLE)
+
+
+def test_no_call_moves_data_to_the_device_by_itself():
+    a = jnp.ones((1, 1))
+    functions = [jaxqr.qr_iteration, jaxqr.balance, jaxqr.linalg.inv, jaxqr.linalg.matrix_rank]
+    functions += [lambda a: jaxqr.schur(a, sort="lhp"), lambda a: jaxqr.matrix_function(jnp.exp, a)]
+    with jax.transfer_guard("disallow"):
+        results = [f(a) for f in functions]
+        with pytest.raises(jax.errors.JaxRuntimeError, match="transfer"):
+            jaxqr.qr_iteration(np.ones((1, 1)))
+    chex.assert_tree_all_finite(results)
 
 
 @pytest.mark.parametrize("entry", entries(variants=False))
-def test_a_second_call_with_jit_disabled_compiles_nothing(entry, caplog):
+def test_without_jit_there_is_no_false_alarm_and_no_second_compilation(entry, caplog):
     args = entry.arguments()
-    with jax.disable_jit():
+    with jax.disable_jit(), jax.debug_nans(True), jax.debug_infs(True):
         entry.function(*args)
-        with jax.log_compiles():
-            entry.function(*args)
-    assert "Compiling" not in caplog.text
+        assert compilations(caplog, lambda: entry.function(*args)) == 0
+
+
+def test_without_jit_a_true_alarm_still_rings_and_a_first_compilation_is_seen(caplog):
+    singular = np.zeros((1, 1)), np.ones(1)
+    jax.clear_caches()
+    with jax.disable_jit():
+        assert compilations(caplog, lambda: jaxqr.linalg.solve(*singular)) > 0
+        with jax.debug_nans(True), pytest.raises(FloatingPointError):
+            jaxqr.linalg.solve(*singular)
 
 
 def test_import_changes_no_setting_and_leaves_lineax_alone():

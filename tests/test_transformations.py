@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqr
-from tests.support.accelerators import exported
+from tests.support.accelerators import exported, in_gpu_model
 from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.table import TABLE, entries
 
@@ -33,6 +33,7 @@ def gradient_of(entry):
     return jax.grad(loss_of(entry.function), tuple(range(len(entry.shapes))))
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("entry", entries())
 def test_first_derivatives_match_central_differences(entry):
     check_derivatives(entry.function, entry.arguments())
@@ -101,7 +102,7 @@ def in_the_program_for_a_gpu(entry):
         function, expected = entry.function, expected[0]
     program = exported(function, "cuda", *args)
     assert_portable(program)
-    assert_close(program.call(*args), expected)
+    assert_close(in_gpu_model(program)(*args), expected)
 
 
 def on_a_mesh_where_it_stays_sharded(entry):
@@ -127,6 +128,19 @@ def on_a_mesh_where_it_stays_sharded(entry):
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_a_batch_gives_the_same(entry, place):
     place(entry)
+
+
+@pytest.mark.parametrize("entry", entries(variants=False))
+def test_one_argument_alone_on_an_explicit_mesh(entry):
+    mesh, shapes = jax.make_mesh((4,), ("x",)), entry.shapes
+    sharding = NamedSharding(mesh, PartitionSpec("x"))
+    for i, shape in enumerate(shapes):
+        args = [jax.ShapeDtypeStruct(shape, "float64") for shape in shapes]
+        args[i] = jax.ShapeDtypeStruct((8, *shape), "float64", sharding=sharding)
+        with jax.set_mesh(mesh):
+            results = jax.jit(entry.function).trace(*args).out_info
+            slopes = jax.jit(gradient_of(entry)).trace(*args).out_info
+        assert inexact(results)[0].sharding.spec[0] == slopes[i].sharding.spec[0] == "x"
 
 
 @pytest.mark.wide

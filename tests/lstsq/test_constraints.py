@@ -73,7 +73,9 @@ def test_as_accurate_as_gglse(rng, method, shape, dtype):
         assert (rank == n).all()
         assert_feasible(c, d, x)
         misfit = np.linalg.norm(np.einsum("kij,kj->ki", a, theirs) - b, axis=1) ** 2
-        assert_close(residuals, misfit, 1e5 * eps(dtype))
+        assert_close(
+            residuals, misfit, 1e5 * eps(dtype), scale=1 if len(a[0]) + len(c[0]) <= n else 0
+        )
         if dtype == wide:
             assert_close(x, theirs, 1e5 * eps(dtype))
             continue

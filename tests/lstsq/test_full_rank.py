@@ -43,7 +43,7 @@ def test_lapack_ratios(rng, shape, dtype):
 def test_agrees_with_numpy(rng, shape):
     a, b = dense(rng, shape), dense(rng, shape[:1])
     x = np.linalg.lstsq(a, b)[0]
-    assert_close(jaxqr.lstsq(a, b), (x, np.sum((a @ x - b) ** 2), 3))
+    assert_close(jaxqr.lstsq(a, b), (x, np.sum((a @ x - b) ** 2), 3), scale=1e-10)
 
 
 @pytest.mark.parametrize(("shape",), grid([(3, 7), (20, 300)], quick=[((3, 7),)]))

@@ -39,7 +39,8 @@ def test_values_and_derivatives_are_those_without_the_masked_rows(rng, name, sha
 
     *found, gradients = everything(a, b, da, db, mask)
     *expected, expected_gradients = everything(a[mask], b[mask], da[mask], db[mask], None)
-    assert_close((found, [g[mask] for g in gradients]), (expected, list(expected_gradients)))
+    found, expected = (found, [g[mask] for g in gradients]), (expected, list(expected_gradients))
+    assert_close(found, expected, scale=1e-10)  # the misfit may be a square of rounding errors
     assert not any(np.asarray(g)[~mask].any() for g in gradients)
 
 

@@ -90,6 +90,7 @@ CASES = [
 ]
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize(("name", "shape", "dtype", "rank"), listed(CASES, quick=CASES[:2]))
 def test_derivatives_keep_their_digits(name, shape, dtype, rank):
     errors = measure(FITS[name], shape, dtype, 100 if max(shape) < 20 else 20, rank)

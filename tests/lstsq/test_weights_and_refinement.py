@@ -59,7 +59,8 @@ def test_derivatives_at_zero_weight_and_zero_ridge(rng, shape, order):
     ones, holed = np.ones(m), 1.0 * (np.arange(m) != 2)
     points = [(ones, 0.0), (holed, 0.5)] + [(holed, 0.0)] * (m > n) + [(ones, 1e-13)] * (order == 1)
     for w, ridge in points:
-        assert_close(ours(a, w, ridge), direct(a, w, ridge), 1e-8)
+        # Without a ridge, the weights of a wide fit have no effect.
+        assert_close(ours(a, w, ridge), direct(a, w, ridge), 1e-8, scale=float(m < n))
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,15 @@ def inexact(tree):
     return [x for x in jax.tree.leaves(tree) if x.dtype.kind in "fc"]
 
 
-def assert_close(actual, desired, tol=1e-10):
-    """Leaf by leaf, relative to the largest entry. NaN is never close."""
+def assert_close(actual, desired, tol=1e-10, scale=0):
+    """Leaf by leaf, relative to the largest entry. NaN is never close.
+
+    If a leaf may be zero but for rounding, pass the ``scale`` of the numbers that cancel in it.
+    """
     for x, y in zip(jax.tree.leaves(actual), jax.tree.leaves(desired), strict=True):
         x, y = np.asarray(x), np.asarray(y)
         assert x.shape == y.shape
-        size = max(np.abs(y).max(initial=0), 1)
+        size = max(np.abs(y).max(initial=0), scale)
         np.testing.assert_allclose(x, y, rtol=0, atol=tol * size, equal_nan=False)
 
 
@@ -65,5 +68,7 @@ def check_derivatives(function, args, order=1, step=1e-6, tol=1e-6):
         )
         slopes = jax.tree.map(lambda x, y: (y - x) / (2 * step), *jax.device_get((behind, ahead)))
         _, pushed, pulled = everything(*args)[k]
-        assert_close(pushed, slopes, tol)
+        # A difference has the rounding error of the values, over the step.
+        size = max(np.abs(y).max(initial=0) for y in jax.tree.leaves(ahead))
+        assert_close(pushed, slopes, tol, scale=1e-14 * size / step / tol)
         assert_close(_pairing(pulled, tangent), _pairing(cotangent, pushed), 1e-9)

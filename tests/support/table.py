@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxqr
+from jaxqr import linalg
+from jaxqr._transform import arguments
+from tests.support.differences import assert_close, inexact
 from tests.support.matrices import dense
 
 
@@ -55,6 +59,24 @@ def like_svd(a, full_matrices=True):
     return -u, s, -vh
 
 
+def raw_qr(a):
+    """R and the reflectors apart, since only R has the units of A."""
+    packed, tau = linalg.qr(a, "raw")
+    return jnp.tril(packed), jnp.triu(packed, 1), tau
+
+
+def with_singular_values(a, b):
+    x, residuals, rank, s = linalg.lstsq(a, b)
+    return x, residuals, rank.astype("int32"), s  # as in JAX, that rank has 64 bits
+
+
+def ranked(a):
+    """A, or NaN if its rank is −1; and the rank. The tests need a result that is no integer."""
+    rank, a = linalg.matrix_rank(a).astype("int32"), arguments.matrix("a", a)
+    a = a.astype("float32") if a.dtype.kind == "i" else a
+    return jnp.where(rank[..., None, None] < 0, jnp.nan, a), rank
+
+
 TALL, WIDE, SQUARE = (5, 3), (3, 4), (4, 4)
 
 TABLE = {
@@ -95,7 +117,7 @@ TABLE = {
     "lstsq rcond": Entry(lambda a, b: jaxqr.lstsq(a, b, 0.4), (TALL, (5, 1))),
     "lstsq fast": Entry(lambda a, b: jaxqr.lstsq(a, b, method="fast"), (TALL, (5, 1)), scaled=0),
     "lstsq mask": Entry(
-        lambda a, b: jaxqr.lstsq(a, b, weights=np.arange(b.shape[-2]) != 2), (TALL, (5, 2))
+        lambda a, b: jaxqr.lstsq(a, b, weights=jnp.arange(b.shape[-2]) != 2), (TALL, (5, 2))
     ),
     "pinv": Entry(jaxqr.pinv, (TALL,)),
     "project": Entry(jaxqr.project, (TALL, (5, 2))),
@@ -117,7 +139,7 @@ TABLE = {
     "lstsq wide": Entry(jaxqr.lstsq, (WIDE, (3, 2))),
     "svd full": Entry(lambda a: jaxqr.svd(a, full_matrices=True), (WIDE,)),
     "svdvals": Entry(jaxqr.svdvals, (TALL,)),
-    "linalg solve": Entry(jaxqr.linalg.solve, (SQUARE, (4, 2))),
+    "linalg solve": Entry(linalg.solve, (SQUARE, (4, 2))),
 }
 for name, entry in TABLE.items():
     if name.split()[0] in ("apply_q", "qr_solve", "lstsq", "project") or name == "linalg solve":
@@ -143,6 +165,15 @@ TABLE |= {
     "qr kernel": Entry(lambda a: jaxqr.qr(a, kernel=like_qr), (TALL,)),
     "eigh kernel": Entry(lambda a: jaxqr.eigh(a, kernel=like_eigh), (SQUARE,)),
     "svd kernel": Entry(lambda a: jaxqr.svd(a, kernel=like_svd), (WIDE,)),
+    "linalg inv": Entry(linalg.inv, (SQUARE,)),
+    "linalg qr": Entry(raw_qr, (TALL,)),
+    "linalg lstsq": Entry(with_singular_values, (TALL, (5, 2))),
+    "linalg pinv": Entry(linalg.pinv, (WIDE,)),
+    "linalg svd": Entry(lambda a: linalg.svd(a, hermitian=True), (SQUARE,)),
+    "linalg svdvals": Entry(linalg.svdvals, (WIDE,)),
+    "linalg matrix_rank": Entry(ranked, (TALL,)),
+    "linalg eigh": Entry(lambda a: linalg.eigh(a, "U", symmetrize_input=False), (SQUARE,)),
+    "linalg eigvalsh": Entry(linalg.eigvalsh, (SQUARE,)),
 }
 
 
@@ -150,6 +181,7 @@ VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2"
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
 VARIANTS |= {"lstsq rcond", "svd full", "covariance qr", "eigh qr", "eigvalsh qr"}
 VARIANTS |= {"covariance fast", "lq l", "polar proper", "eigh kernel", "svd kernel"}
+VARIANTS |= {f"linalg {name}" for name in ("lstsq", "pinv", "svdvals", "matrix_rank", "eigvalsh")}
 
 
 def entries(*, variants=True, linear=False):
@@ -159,3 +191,24 @@ def entries(*, variants=True, linear=False):
         for name, entry in TABLE.items()
         if (variants or name not in VARIANTS) and (entry.linear or not linear)
     ]
+
+
+def check_any_scale(entry, args):
+    """Scaling all the float32 data scales each result by a power of that factor.
+
+    At 2^±40 the fast kernels give up, and at 2^±62 squares are about to leave the range.
+    """
+
+    def at(exponent):
+        factor = np.float32(2.0**exponent)
+        with jax.enable_x64(False):
+            scaled = (x * factor if i < entry.scaled else x for i, x in enumerate(args))
+            return jax.device_get(inexact(entry.function(*scaled)))
+
+    plain, norm = at(0), np.linalg.norm
+    pairs = zip(plain, at(1), strict=True)
+    powers = [round(np.log2(norm(twice) / norm(y))) if y.any() else 0 for y, twice in pairs]
+    for exponent in (-100, -62, -40, 40, 62, 100):
+        for y, power, found in zip(plain, powers, at(exponent), strict=True):
+            if abs(exponent * power) <= 100:  # else the answer itself is out of range
+                assert_close(found / np.float64(2.0 ** (exponent * power)), y, 1e-3)

@@ -9,6 +9,7 @@ import jaxqr
 from jaxqr._qr import derivatives
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
+from tests.support.compiles import compilations
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense
 
@@ -54,10 +55,18 @@ def test_nested_vmap_reaches_the_kernel_as_one_batch():
 
 def test_a_call_outside_jit_compiles_once(rng, caplog):
     a = dense(rng, (3, 2))
-    jaxqr.qr(a)
-    with jax.log_compiles():
-        jaxqr.qr(np.flip(a))
-    assert "Compiling" not in caplog.text
+    jax.clear_caches()
+    assert [compilations(caplog, lambda x=x: jaxqr.qr(x)) for x in (a, np.flip(a))] == [1, 0]
+
+
+def test_a_function_that_closes_over_an_array_compiles_once(caplog):
+    rate = jnp.ones(())
+
+    def f(x):
+        return rate * x
+
+    first, second = (compilations(caplog, lambda: jaxqr.matrix_function(f, [[1.0]])) for _ in "12")
+    assert first > 0 == second
 
 
 def test_disable_jit(rng):

@@ -106,7 +106,7 @@ def test_removal_down_to_a_singular_matrix(rng, dtype):
     r = jaxqr.qr(a, "r")
     for i in range(5):
         r = np.asarray(jaxqr.remove_rows(r, a[:, i : i + 1]))
-        assert_close(r.conj().mT @ r, a[:, i + 1 :].conj().mT @ a[:, i + 1 :], 1e-9)
+        assert_close(r.conj().mT @ r, a[:, i + 1 :].conj().mT @ a[:, i + 1 :], 1e-9, scale=1)
 
 
 def test_impossible_removal_gives_nan():

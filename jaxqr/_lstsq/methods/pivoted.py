@@ -109,8 +109,8 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
 
     residual = None
     if p.is_wide:
-        outside = jnp.where(kept, 0, q())
-        residual = matmul(outside, inner(outside, p.stacked()[1]))
+        (a, b), outside = p.stacked(), jnp.where(kept, 0, q())  # at full rank, that is exactly zero
+        residual = matmul(outside, inner(outside, b - matmul(a, x)))
     return Solution(x, residual, rank, factors), z
 
 
