@@ -112,6 +112,7 @@ def test_a_mesh_that_does_not_fit(rows, change, error, message):
         jaxqr.distributed.qr(np.ones((rows, 2)), **placement() | change)
 
 
+@pytest.mark.wide
 def test_plain_functions_accept_a_matrix_with_sharded_rows(rng):
     a, where = dense(rng, (8, 3)), placement()
 

@@ -30,6 +30,7 @@ def number(text, label):
     return float(re.search(re.escape(label) + r"\s+([-+\d.e]+)", text)[1])
 
 
+@pytest.mark.wide
 def test_fit_co2(run, tmp_path):
     out = run("fit_co2.py")
     assert "365.10 days" in out
@@ -82,6 +83,7 @@ def test_kalman(run):
     assert number(out, "level variance") == pytest.approx(best.x[1] ** 2, 0.01)
 
 
+@pytest.mark.wide
 def test_factor_file(run):
     out = run("factor_file.py", EXAMPLES / "sample_matrix.txt", "--method", "givens")
     assert "4.242641" in out

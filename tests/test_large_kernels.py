@@ -92,6 +92,7 @@ def test_svd(rng, n, dtype):
     assert (abs(np.asarray(jaxqr.svdvals(a)) - s) <= n * eps(dtype) * s[:, :1]).all()
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(("n", "dtype"), CASES)
 def test_each_diagonal_block_has_its_own_scale(rng, n, dtype):
     """Up to 20 decades apart (9 in single precision), or as far as the type allows."""

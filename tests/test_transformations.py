@@ -228,6 +228,7 @@ def test_float64_enabled_inside_jit_and_exported_for_tpu(entry):
     assert all(x == 0 or 2.0**-126 <= x < 2.0**128 for x in map(float, constants))
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_export_with_a_symbolic_batch(entry):
     """Along a leading axis, which is `jax.vmap`; and then along the last argument alone."""

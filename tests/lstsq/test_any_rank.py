@@ -149,7 +149,7 @@ def test_derivatives_at_fixed_deficient_rank(rng, shape, dtype, order):
 
 @pytest.mark.parametrize(
     ("shape", "rank"),
-    grid([(6, 4), (4, 6), (80, 40)], [4, 2], quick=[((6, 4), 2), ((4, 6), 2)], cycle=True),
+    grid([(6, 4), (4, 6), (80, 40)], [4, 2], also=[((6, 4), 2), ((4, 6), 2)], cycle=True),
 )
 def test_pinv_and_project(rng, shape, rank):
     a, b = of_rank(rng, shape, rank, "complex128"), dense(rng, shape[:1], "complex128")

@@ -130,7 +130,7 @@ def test_deficient_rank_gives_the_shortest_solution(rng):
 
 @pytest.mark.parametrize(
     ("method", "shape"),
-    grid(["auto"], [(9, 5, 4), (6, 3, 5)], quick=[("auto", (9, 5, 4))]) + grid(["qr"], [(1, 7, 4)]),
+    grid(["auto"], [(9, 5, 4), (6, 3, 5)]) + grid(["qr"], [(1, 7, 4)]),
 )
 def test_repeated_and_contradictory_constraints(rng, method, shape):
     m, n, p = shape

@@ -136,6 +136,7 @@ def test_a_cut_on_the_pivots_gives_the_covariance_of_that_fit(rng):
     check_derivatives(function, (a,), order=2)
 
 
+@pytest.mark.wide
 def test_failure_is_visible():
     a, w = np.ones((9, 7, 4)), np.ones((9, 7))
     a[0, 0, 0], w[1, 0] = np.inf, -1

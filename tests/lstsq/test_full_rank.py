@@ -21,10 +21,13 @@ SHAPES = [
     (40, 70),
     (300, 70),
 ]
-QUICK = [((10, 5), "float32"), ((5, 10), "complex64"), ((300, 70), "complex128")]
+QUICK = [((10, 5), "float32"), ((5, 10), "complex64")]
+ALSO = [((300, 70), "complex128")]
 
 
-@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True))
+@pytest.mark.parametrize(
+    ("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True, also=ALSO)
+)
 def test_lapack_ratios(rng, shape, dtype):
     types = matrices.full_rank_types(rng, shape, dtype)
     a = matrices.stack(types, dtype)

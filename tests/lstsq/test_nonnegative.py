@@ -62,7 +62,6 @@ def optimality(a, b, x):
     grid(
         [(8, 5), (4, 9), (6, 6), (20, 12), (3, 2)],
         ["float32", "float64"],
-        quick=[((8, 5), "float32")],
     ),
 )
 def test_optimality_on_hard_problems(rng, shape, dtype):
@@ -104,7 +103,7 @@ def test_a_small_component_beside_a_large_one():
     grid(
         [(1, 1), (3, 3), (6, 2), (2, 4), (40, 24), (700, 2)],
         ["float32", "float64"],
-        quick=[((6, 2), "float32")],
+        also=[((6, 2), "float32")],
         cycle=True,
     ),
 )
@@ -143,7 +142,7 @@ def test_a_wide_dictionary_of_exponentials(rng):
 
 
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.parametrize(("shape",), grid([(7, 4), (3, 5)], quick=[((7, 4),)]))
+@pytest.mark.parametrize(("shape",), grid([(7, 4), (3, 5)]))
 def test_weights_ridge_and_missing_rows(rng, shape):
     (m, n), w = shape, rng.random((9, shape[0]))
     a, b, ridge = dense(rng, (9, m, n)), dense(rng, (9, m)), np.geomspace(1e-3, 1e3, 9)

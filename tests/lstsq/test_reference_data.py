@@ -15,7 +15,7 @@ from tests.support.matrices import grid
 pytestmark = pytest.mark.skipif(not reference.FOLDER.is_dir(), reason=reference.MISSING)
 
 
-@pytest.mark.parametrize(("name",), grid(reference.NIST_LINEAR, quick=[("Filip",), ("Wampler5",)]))
+@pytest.mark.parametrize(("name",), grid(reference.NIST_LINEAR, quick=[("Filip",)]))
 def test_nist_linear(name):
     a, b, certified = reference.nist_linear(name)
     exact, refined, default, plain = (

@@ -91,7 +91,7 @@ CASES = [
 
 
 @pytest.mark.newest
-@pytest.mark.parametrize(("name", "shape", "dtype", "rank"), listed(CASES, quick=CASES[:2]))
+@pytest.mark.parametrize(("name", "shape", "dtype", "rank"), listed(CASES, quick=CASES[:1]))
 def test_derivatives_keep_their_digits(name, shape, dtype, rank):
     errors = measure(FITS[name], shape, dtype, 100 if max(shape) < 20 else 20, rank)
     largest, limit = 1e4 if min(shape) <= 16 else 1e3, 1e-3 if shape[0] == shape[1] else 1e-4

@@ -65,7 +65,7 @@ def test_derivatives_at_zero_weight_and_zero_ridge(rng, shape, order):
 
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    grid([(12, 5), (5, 12)], DTYPES, quick=[((12, 5), "float32")]),
+    grid([(12, 5), (5, 12)], DTYPES, also=[((12, 5), "float32")]),
 )
 def test_refinement_reaches_the_last_digit_and_never_harms(rng, shape, dtype):
     kappas = np.geomspace(1, 0.02 / eps(dtype), 24)

@@ -12,11 +12,14 @@ from tests.support.ratios import check_qr
 # The small sizes, then each side of the limits on written-out sums, lanes, panels and stages.
 SHAPES = [(1, 1), (2, 2), (3, 3), (5, 1), (1, 5), (10, 5), (5, 10), (50, 50)]
 SHAPES += [(64, 33), (65, 32), (65, 33), (40, 70), (200, 161), (800, 770)]
-QUICK = [((10, 5), dtype) for dtype in DTYPES] + [((65, 33), dtype) for dtype in DTYPES]
+QUICK = [((10, 5), dtype) for dtype in DTYPES] + [((65, 33), "complex64")]
 QUICK += [((1, 1), "float32"), ((5, 10), "complex64"), ((200, 161), "float32")]
+ALSO = [((65, 33), dtype) for dtype in DTYPES]
 
 
-@pytest.mark.parametrize(("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True))
+@pytest.mark.parametrize(
+    ("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True, also=ALSO)
+)
 def test_lapack_ratios(rng, shape, dtype):
     types = matrices.all_types(rng, shape, dtype)
     a = matrices.stack(types, dtype)

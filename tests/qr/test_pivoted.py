@@ -13,7 +13,7 @@ SHAPES = [(1, 1), (3, 2), (10, 5), (5, 10), (70, 50)]
 
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    grid(SHAPES, DTYPES, quick=[((10, 5), "float32"), ((70, 50), "complex128")], cycle=True),
+    grid(SHAPES, DTYPES, also=[((10, 5), "float32"), ((70, 50), "complex128")], cycle=True),
 )
 def test_lapack_ratios_and_rank(rng, shape, dtype):
     types = matrices.all_types(rng, shape, dtype)

@@ -38,7 +38,7 @@ def test_the_scales_are_constants_to_a_derivative(rng):
     assert not dscales.any()
 
 
-@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"], quick=[("float32",)]))
+@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"]))
 def test_a_riccati_equation_with_costs_far_apart(dtype):
     solve, expected = jax.jit(lqr.riccati), np.array([[3**0.5, 1], [1, 3**0.5]])
     for q in (1e-8, 1, 1e4, 1e8, 1e12):

@@ -33,9 +33,7 @@ def known_spectra():
     yield skew([2.0, 3, 2], [-2, -3, -2]), [1j, -1j, 4j, -4j]
 
 
-@pytest.mark.parametrize(
-    ("dtype",), grid(["float64", "float32", "complex128"], quick=[("float64",)])
-)
+@pytest.mark.parametrize(("dtype",), grid(["float64", "float32", "complex128"]))
 def test_known_spectra_alone_and_in_a_batch(dtype):
     matrices, spectra = zip(*known_spectra(), strict=True)
     a = np.stack(matrices).astype(dtype)
@@ -58,7 +56,7 @@ def test_schur_of_zero():
 
 @pytest.mark.parametrize(
     ("n", "dtype"),
-    grid([3, 4, 6], ["float32", "float64", "complex64"], quick=[(4, "float32")], cycle=True),
+    grid([3, 4, 6], ["float32", "float64", "complex64"], also=[(4, "float32")], cycle=True),
 )
 def test_a_hundred_thousand_sign_matrices_converge(rng, n, dtype):
     a = rng.integers(-1, 2, (100_000, n, n)).astype(dtype)
@@ -75,6 +73,7 @@ def test_balancing(rng):
     assert np.array_equal(jaxqr.eigvals((np.triu(a, 1) + np.eye(4))[order][:, order]), np.ones(4))
 
 
+@pytest.mark.wide
 @pytest.mark.usefixtures("unoptimised")
 def test_second_derivative_of_an_eigenvalue():
     def top(t):

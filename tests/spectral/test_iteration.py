@@ -27,6 +27,7 @@ def test_iterates_are_the_textbooks(rng, shift):
     assert_close((t, z @ t @ z.T), (expected, a))
 
 
+@pytest.mark.wide
 def test_shifts_and_deflation_save_iterations(rng):
     a = with_spectrum(rng, np.diag([16.0, 8, 4, 2, 1]))
     counts = []
@@ -56,6 +57,7 @@ def test_a_schur_form_or_an_admission(rng, shift, dtype):
         checks.check_schur(i, a[i], t[i], z[i], limit=5 + iterations[i])
 
 
+@pytest.mark.wide
 @pytest.mark.usefixtures("unoptimised")
 def test_no_convergence_means_a_nan_derivative():
     a = np.array([[0.0, 1], [1, 0]])

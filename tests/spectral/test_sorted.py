@@ -50,9 +50,7 @@ def test_matches_scipy(rng, n, sort, dtype, output):
         assert_close(ours, theirs, 1e4 * eps(dtype))
 
 
-@pytest.mark.parametrize(
-    ("n", "dtype"), grid([6, 9], ["float32", "complex128"], quick=[(6, "float32")])
-)
+@pytest.mark.parametrize(("n", "dtype"), grid([6, 9], ["float32", "complex128"]))
 @pytest.mark.usefixtures("unoptimised")
 def test_hard_matrices_and_a_test_that_closes_over_a_traced_value(rng, n, dtype):
     types = matrices.eigenvalue_types(rng, n, dtype)
@@ -77,8 +75,7 @@ def lopsided(rng, pairs, decades):
 
 @pytest.mark.parametrize(
     ("pairs", "dtype", "count"),
-    grid([3], ["float64"], [400], quick=[(3, "float64", 400)])
-    + grid([3, 5], ["float32", "float64"], [2500]),
+    grid([3], ["float64"], [400]) + grid([3, 5], ["float32", "float64"], [2500]),
 )
 def test_lopsided_blocks_are_ordered_wherever_scipy_orders_them(rng, pairs, dtype, count):
     a = [lopsided(rng, pairs, 3 if dtype == "float64" else 2) for _ in range(count)]
@@ -137,7 +134,7 @@ def by_the_sign_function(a):
     return (identity - sign) @ jnp.linalg.inv(-sign - sign.T)
 
 
-@pytest.mark.parametrize(("output", "order"), grid(["real", "complex"], [2], quick=[("real", 1)]))
+@pytest.mark.parametrize(("output", "order"), grid(["real", "complex"], [2], also=[("real", 1)]))
 @pytest.mark.usefixtures("unoptimised")
 def test_the_leading_subspace_where_eigenvalues_repeat(rng, output, order):
     repeated = np.stack(list(with_repeats(rng)))

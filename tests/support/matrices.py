@@ -8,16 +8,17 @@ import pytest
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
 
-def grid(*axes, quick=(), cycle=False):
+def grid(*axes, quick=(), cycle=False, also=()):
     """Every combination of the axes, as pytest parameters; all but ``quick`` are marked wide.
 
     With ``cycle``, the values of the last axis take turns instead, since each costs a compilation.
+    The cases in ``also`` are then there whatever the turn.
     """
     cases = list(itertools.product(*axes))
     if cycle:
         turns = zip(itertools.product(*axes[:-1]), itertools.cycle(axes[-1]))
         cases = [(*case, last) for case, last in turns]
-    return listed(cases, quick)
+    return listed([*also, *cases], quick)
 
 
 def listed(cases, quick=()):

@@ -76,6 +76,7 @@ def test_append_then_remove():
     assert_close(jaxqr.remove_rows(np.diag([5.0, 1]), row), r)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_ten_thousand_rows_in_a_scan(rng, dtype):
     a = dense(rng, (10_000, 5), dtype)
