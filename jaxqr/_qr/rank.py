@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.indexing import diagonal, eye, index, transpose
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, transpose
 from jaxqr._lanes.permutations import permute
+from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, normalized, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, least, pick
 from jaxqr._lanes.triangular import invert_triangular, solve_triangular
@@ -86,6 +87,12 @@ class Probed(NamedTuple):
     def estimate(self) -> Array:
         """A matrix whose rows are about as long as those of R⁻¹."""
         return self.sample if self.r is None else self.sample / _MARGIN
+
+    def solve_gram(self, g: Array) -> Array:
+        """(RᴴR)⁻¹ G."""
+        if self.r is None:
+            return matmul(self.sample, inner(self.sample, g))
+        return solve_triangular(self.r, solve_triangular(adjoint(self.r), g, lower=True))
 
     def passes(self, test: Callable[[Array], Array]) -> Array:
         """Apply ``test`` to R⁻¹.

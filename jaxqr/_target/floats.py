@@ -79,7 +79,9 @@ def leading_bits(x: Array) -> Array:
 
 
 def unsigned_bits(x: Array) -> Array:
-    """The bits of a float without its sign. `abs` would not do: a GPU's leaves a NaN its sign."""
+    """The bits of a float without its sign. A GPU's `abs` would leave a NaN its sign."""
+    if backend.is_cpu():
+        return reinterpret(lax.abs(x))
     bits = reinterpret(x)
     return bits & jnp.iinfo(bits.dtype).max
 

@@ -25,7 +25,7 @@ from jaxqr._lanes.indexing import (
     with_diagonal,
     zeros,
 )
-from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_without_call
@@ -88,4 +88,4 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     evidence = Evidence(Probed(z), lengths, 4 * noise(p) + len(m) / 8 * eps(u), u)
     residual = None if p.is_wide else rest
     found = Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)
-    return found._replace(again=lambda b: matmul(z, inner(q, b)))
+    return found._replace(again=lambda b: matmul(z, over_norms[:, None] * matmul(basis.conj(), b)))

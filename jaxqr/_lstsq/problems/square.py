@@ -52,7 +52,7 @@ _SINGULAR = 0.5
 _SHARE = 1 / 12
 
 # The fast kernel corrects x at most so often.
-_MAX_CORRECTIONS = 3
+_MAX_CORRECTIONS = 4
 
 
 def _independence(found: Solution) -> Array:
@@ -98,9 +98,10 @@ def _refined(solve: Callable[[Array], Array], a: Array, b: Array, start: Pair, m
 
 
 def fast(a: Array, b: Array, share: float = 0) -> Attempt:
-    """Solve as a fit, and correct x once. That squares the error κ·eps: enough if κ² eps < 1.
+    """Solve as a fit, and correct x once by R alone, which is enough if κ² eps < 1.
 
-    For a larger κ, no scaling could improve an x that satisfies each equation to its rounding.
+    For a larger κ, corrections go through Q until each equation holds to its rounding error. No
+    scaling could improve on that.
     """
     given = Problem(a, b)
     plan = Plan.of(given, None, "fast")
@@ -108,11 +109,12 @@ def fast(a: Array, b: Array, share: float = 0) -> Attempt:
     def corrected(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         found = plan.last.method(p, rcond, with_q)
         again, trusted = found.again, keeps_half_the_digits(p, rcond, found)
-        assert again is not None
-        x = found.x + again(p.residual(found.x))
+        assert again is not None and found.evidence is not None
+        residual = p.residual(found.x)
+        x = found.x + found.evidence.inverse.solve_gram(p.correlate(residual))
 
         def checked() -> Pair:
-            y, settled = _refined(again, p.a, p.b, (x, p.residual(x)), _MAX_CORRECTIONS)
+            y, settled = _refined(again, p.a, p.b, (found.x, residual), _MAX_CORRECTIONS)
             passed = settled & (_share_left(p.a, y, p.b) <= share)
             passed = every(passed | ~jnp.isfinite(column_sizes(p.b)))
             # Beyond κ = 1/eps, rounding decides the size of x, and a ridge finds a better one.
