@@ -24,10 +24,6 @@ class Reflector(NamedTuple):
     tau: Array
     beta: Array
 
-    def inverse(self) -> "Reflector":
-        """The sequence whose product undoes that of this one."""
-        return Reflector(self.v[::-1], self.tau[::-1].conj(), self.beta[::-1])
-
 
 def reflector(x: Array, j: Index, length: Array | None = None) -> Reflector:
     """The reflector that folds ``x[j:]``, of this length, into entry j and leaves ``x[:j]`` alone.

@@ -42,10 +42,8 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     if with_q:
         place = by_size(m)
         hs, rows = triangularize(unpermute(system, place), n)
-    elif is_tall(len(m), n):
-        rows = tsqr_rows(system, n)
     else:
-        hs, rows = triangularize(system, n)
+        rows = tsqr_rows(system, n) if is_tall(len(m), n) else triangularize(system, n)[1]
     r = rows[:, :n]
     sides = jnp.concatenate([probes(r), rows[:, n:]], axis=1)
     sample, x = jnp.split(solve_without_call(r, sides), [sides.shape[1] - rows.shape[1] + n], 1)
@@ -53,9 +51,6 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
     def times_q(y: Array) -> Array:
         return permute(multiply_q(hs, y), place)
-
-    def again(b: Array) -> Array:
-        return solve_without_call(r, multiply_q(hs.inverse(), unpermute(b, place) if with_q else b))
 
     def factors() -> Factors:
         z = inverse.whole()
@@ -72,4 +67,4 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         known = Factors(r, conditioning=Conditioning.of(lengths, inverse.estimate()))
         residual, dx = Augmented(m, known, substitutes=True).solve(residual, None)
         x += dx
-    return Solution(x, residual, jnp.int32(n), factors, evidence, again=again)
+    return Solution(x, residual, jnp.int32(n), factors, evidence)

@@ -67,7 +67,7 @@ class Solution(NamedTuple):
         polished: Gives r and x of the augmented system, if the method has a shorter way to them
             than a solve with those factors.
         independent: A mask of independent columns that span the others, from a pivoting method.
-        again: Gives x for another b, from a fast method and a square A.
+        again: Gives x for another b, if A is square and Q is at hand.
         spans: What `truncation` needs, from a method that an rcond can make cut the rank.
     """
 

@@ -100,8 +100,8 @@ def _refined(solve: Callable[[Array], Array], a: Array, b: Array, start: Pair, m
 def fast(a: Array, b: Array, share: float = 0) -> Attempt:
     """Solve as a fit, and correct x once by R alone, which is enough if κ² eps < 1.
 
-    For a larger κ, corrections go through Q until each equation holds to its rounding error. No
-    scaling could improve on that.
+    For a larger κ, each equation has to hold to its rounding error, after corrections through Q
+    if the method has one. No scaling could improve on that.
     """
     given = Problem(a, b)
     plan = Plan.of(given, None, "fast")
@@ -109,12 +109,15 @@ def fast(a: Array, b: Array, share: float = 0) -> Attempt:
     def corrected(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         found = plan.last.method(p, rcond, with_q)
         again, trusted = found.again, keeps_half_the_digits(p, rcond, found)
-        assert again is not None and found.evidence is not None
+        assert found.evidence is not None
         residual = p.residual(found.x)
         x = found.x + found.evidence.inverse.solve_gram(p.correlate(residual))
 
         def checked() -> Pair:
-            y, settled = _refined(again, p.a, p.b, (found.x, residual), _MAX_CORRECTIONS)
+            # An x that cannot be corrected is allowed the few eps that Householder QR leaves.
+            y, settled = found.x, column_sizes(_unexplained(p.a, found.x, p.b, 4 * eps(a))) == 0
+            if again is not None:
+                y, settled = _refined(again, p.a, p.b, (y, residual), _MAX_CORRECTIONS)
             passed = settled & (_share_left(p.a, y, p.b) <= share)
             passed = every(passed | ~jnp.isfinite(column_sizes(p.b)))
             # Beyond κ = 1/eps, rounding decides the size of x, and a ridge finds a better one.
@@ -178,7 +181,8 @@ def _by_residual(a: Array, b: Array, share: float) -> tuple[Array]:
     """
 
     def step(count: Array, best: _Best) -> _Best:
-        damping = jnp.where(count == 0, eps(a), 0).astype(a.real.dtype)
+        rounding = eps(a) * max(1, len(a) ** 0.5 / 4)  # that of QR grows with the order
+        damping = jnp.where(count == 0, rounding, 0).astype(a.real.dtype)
         x, is_regular, left, settled, is_plausible = _attempt(a, b, damping)
         is_close = left <= share
         wins = jnp.where(count == 0, is_close, is_regular & ~(left > best.to_beat))
