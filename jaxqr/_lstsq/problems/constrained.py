@@ -82,7 +82,8 @@ def _reach(p: Problem, units: Array, heaviest: Array) -> Array:
     """For each column of b, the size of an x that A could need to match it. It errs low."""
     p = lax.stop_gradient(p).without_unused_rows()
     p = p if p.weights is None else p._replace(weights=p.weights / heaviest)
-    return jnp.where(p.a.any(), norm(p.whiten(p.b), core=2) / largest(units), 0)
+    reach = norm(p.whiten(p.b), core=2) / largest(units)
+    return jnp.where(p.a.any() & jnp.isfinite(reach / eps(reach)), reach, 0)
 
 
 def _agree(found: Eliminated, c: Array, d: Array, x: Array, reach: Array) -> Array:
