@@ -143,6 +143,13 @@ def test_one_argument_alone_on_an_explicit_mesh(entry):
         assert inexact(results)[0].sharding.spec[0] == slopes[i].sharding.spec[0] == "x"
 
 
+def test_a_shared_b_under_vmap_with_no_mesh_set(rng):
+    a, b = rng.standard_normal((8, 2, 2)), np.ones(2)
+    sharded = jax.device_put(a, NamedSharding(jax.make_mesh((4,), ("x",)), PartitionSpec("x")))
+    x = jax.jit(jax.vmap(jaxqr.linalg.solve, (0, None)))(sharded, b)
+    assert_close(x, np.linalg.solve(a, b))
+
+
 @pytest.mark.wide
 def test_many_columns_on_an_automatic_mesh(rng):
     """There the general kernel of `lstsq` runs in lanes on the CPU too."""

@@ -80,12 +80,12 @@ def placed_alike(operands: Tree) -> Tree:
 
 
 def on_one_mesh(arrays: Tree) -> Tree:
-    """If some arrays are sharded over explicit axes, put a copy of each other one on that mesh.
+    """If some arrays are on a mesh with explicit axes, put a copy of each other one there.
 
     `jax.vmap` cannot give a sharded batch axis to an array that is on no mesh.
     """
     types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]
-    if not any(axes is not None for x in types for axes in x.sharding.spec):
+    if not mesh_of(types).explicit_axes:
         return arrays
     whole = NamedSharding(mesh_of(types), PartitionSpec())
     return jax.tree.map(

@@ -11,6 +11,7 @@ A. With a share of zero, A has to be regular.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -203,7 +204,8 @@ def solve(a: Array, b: Array) -> Array:
     """A⁻¹ B, judged by its residual if A may be singular. Each derivative is another solve."""
     a, b = placed_alike([a, b])
     fixed = lax.stop_gradient(a)
-    if a.size:  # JAX would copy a shared b for a batch of A, but not shard it like that batch
+    # JAX would copy a shared b for a batch of A, but not shard it like that batch.
+    if a.size and jax.typeof(a).sharding.mesh.explicit_axes:
         b = jnp.where(never(fixed[0, 0].real), 0, b)
     return lax.custom_linear_solve(
         lambda x: matmul(a, x),
