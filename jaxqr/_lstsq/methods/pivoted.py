@@ -109,8 +109,8 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
 
     residual = None
     if p.is_wide:
-        (a, b), outside = p.stacked(), jnp.where(kept, 0, q())  # at full rank, that is exactly zero
-        residual = matmul(outside, inner(outside, b - matmul(a, x)))
+        outside = jnp.where(kept, 0, q())  # at full rank, that is exactly zero
+        residual = matmul(outside, inner(outside, p.stacked()[1]))
     return Solution(x, residual, rank, factors), z
 
 
@@ -127,6 +127,9 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     found, z = shortest(p, reduced, with_q)
     if rcond is None:
         return found._replace(independent=unpermute(index(order) < rank, order))
+    if found.residual is not None:  # what was cut off need not be negligible, and acts on x too
+        (a, b), is_cut = p.stacked(), rank < p.full_rank
+        found = found._replace(residual=jnp.where(is_cut, b - matmul(a, found.x), 0))
     own, scales = p.a.shape[1], test.scales[:, None]
     t = unpermute(pad(revealed.inverse, 0, n - len(solved)), order)
     spans = jnp.concatenate([t[-own:], (z() * scales)[-own:]])
