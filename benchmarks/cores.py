@@ -4,12 +4,11 @@ import jax
 import numpy as np
 
 import jaxqr
-from benchmarks.jobs import gradient
+from benchmarks.jobs import JOBS, OURS
 from benchmarks.timing import medians
 
-JOBS = {
-    "lstsq": lambda a, b: jaxqr.lstsq(a, b).x,
-    "grad lstsq": lambda a, b: gradient(lambda a, b: jaxqr.lstsq(a, b).x, a, b),
+FUNCTIONS = {
+    **{name: JOBS[name].contenders[OURS] for name in ("lstsq", "grad lstsq")},
     "svd": lambda a, b: jaxqr.svd(a),
 }
 
@@ -21,7 +20,7 @@ def main() -> None:
     places = jax.devices()[0], jax.NamedSharding(mesh, jax.P("batch"))
     whole, sharded = (jax.device_put(args, place) for place in places)
     print(f"| job | one device, ms | {mesh.size} devices, ms | ratio |\n|---|---|---|---|")
-    for name, job in JOBS.items():
+    for name, job in FUNCTIONS.items():
         alone = jax.jit(jax.vmap(job)).lower(*whole).compile()
         with jax.set_mesh(mesh):
             split = jax.jit(jax.vmap(job)).lower(*sharded).compile()

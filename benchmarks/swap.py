@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxqr
 from benchmarks.jobs import Function
-from benchmarks.timing import medians, race
+from benchmarks.timing import medians, race, share_of_target
 
 BATCH = 8192
 SOLVERS: dict[str, Function] = {
@@ -54,10 +54,7 @@ def _stencils(rng: np.random.Generator) -> list[np.ndarray]:
 
 
 def _ill_conditioned(rng: np.random.Generator, dtype: str) -> None:
-    solve, share = (
-        jaxqr.linalg.solve,
-        1 if dtype == "float32" and jax.__version_info__ >= (0, 12) else 0.5,
-    )
+    solve, share = jaxqr.linalg.solve, share_of_target(dtype)
 
     def show(name: str, ours: float, peer: str, theirs: float, floor: float) -> None:
         verdict = f"{floor * share:.2g}{'' if theirs / ours >= floor * share else ' missed'}"

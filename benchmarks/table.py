@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.jobs import JOBS, OURS, Job
-from benchmarks.timing import ROUNDS, Measurement, race
+from benchmarks.timing import ROUNDS, Measurement, race, share_of_target
 
 
 class Row(NamedTuple):
@@ -100,11 +100,11 @@ def main(pattern: str, dtypes: list[str]) -> None:
     )
     print("|---" * 9 + "|")
     for dtype in dtypes:
-        full = dtype == "float32" and jax.__version_info__ >= (0, 12)
+        share = share_of_target(dtype)
         for row in (row for row in ROWS if re.search(pattern, row.label)):
             with jax.enable_x64(dtype == "float64"):
                 found, size = measure(JOBS[row.job], row.shape, dtype)
-            ours, ratio, target = found[OURS], speedup(found), row.target / (1 if full else 2)
+            ours, ratio, target = found[OURS], speedup(found), row.target * share
             peers = ", ".join(f"{k} {m.seconds * 1e3:.3g}" for k, m in found.items() if k != OURS)
             theirs = min((m.first_call for k, m in found.items() if k != OURS), default=np.nan)
             goal = f"{target:g}{'' if ratio >= target else ' missed'}"

@@ -70,3 +70,8 @@ def race(
         found[name] = (first_call, program.memory_analysis().temp_size_in_bytes, result)
     seconds = medians(list(programs.values()), args, rounds)
     return {name: Measurement(s, *found[name]) for name, s in zip(found, seconds, strict=True)}
+
+
+def share_of_target(dtype: str) -> float:
+    """A target holds in full for float32 from JAX 0.12 on. Elsewhere half of it will do."""
+    return 1 if dtype == "float32" and jax.__version_info__ >= (0, 12) else 0.5

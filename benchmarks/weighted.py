@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 import jaxqr
 from benchmarks.jobs import LSTSQ, OURS, Function
-from benchmarks.timing import race
+from benchmarks.timing import race, share_of_target
 
 QR, NORMAL = "JAX's QR", "normal equations"
 _by_qr = LSTSQ.contenders["qr + solve"]
@@ -124,7 +124,7 @@ def main(pattern: str, dtypes: list[str]) -> None:
         "| job | dtype | routine | ms | error | first call s | ratio | floor |\n" + "|---" * 8 + "|"
     )
     for dtype in dtypes:
-        full = dtype == "float32" and jax.__version_info__ >= (0, 12)
+        share = share_of_target(dtype)
         for job in (job for job in JOBS if re.search(pattern, job.name)):
             inputs = [x.astype(dtype) for x in job.inputs(np.random.default_rng(0))]
             programs = {k: jax.vmap(functools.partial(job.use, fit)) for k, fit in job.fits.items()}
@@ -132,7 +132,7 @@ def main(pattern: str, dtypes: list[str]) -> None:
                 found = race(programs, list(map(jnp.asarray, inputs)))
             with jax.enable_x64(True):  # so in float64 the errors are differences from JAX's QR
                 expected = jax.device_get(jax.jit(programs[QR])(*map(np.float64, inputs)))
-            ratio, floor = found[job.peer].seconds / found[OURS].seconds, job.floor / (2 - full)
+            ratio, floor = found[job.peer].seconds / found[OURS].seconds, job.floor * share
             verdict = f"{ratio:.2f} | {floor:g}{'' if ratio >= floor else ' missed'}"
             for name, m in found.items():
                 print(

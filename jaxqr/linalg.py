@@ -132,6 +132,7 @@ def qr(a: ArrayLike, mode: str = "reduced") -> QRResult | Array:
 def _raw_qr(a: Array) -> QRResult:
     r, v, t, signs = implicit.factor(a, wanted=(0, 1, 2, 3))
     (m, n), k = a.shape, len(r)
+    # Not `pad`: JAX fails to differentiate that if x64 is on only inside `jax.jit`.
     below = jnp.concatenate([tril(v, -1), zeros(m, n - k, a)], axis=1)
     above = jnp.concatenate([signs[:, None] * r, zeros(m - k, n, a)])
     return QRResult((above + below).T, t.diagonal())

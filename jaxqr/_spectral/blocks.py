@@ -73,7 +73,8 @@ def _equalise(p: Pair) -> tuple[Pair, Rotation]:
 def _split(p: Pair) -> tuple[Pair, Rotation]:
     """Make a block with real eigenvalues triangular.
 
-    Each is the nearer diagonal entry plus a small change. As d + far, a small one would cancel.
+    Each eigenvalue is found as the diagonal entry nearer to it, plus a small change. The first also
+    equals d + far, but that sum cancels if the eigenvalue is much smaller than d.
     """
     far, near = p.offsets()
     return Pair(p.a - near, p.b - p.c, jnp.zeros_like(p.c), p.d + near), rotation(far, p.c)

@@ -115,10 +115,10 @@ def fast(a: Array, b: Array, share: float = 0) -> Attempt:
         x = found.x + found.evidence.inverse.solve_gram(p.correlate(residual))
 
         def checked() -> Pair:
-            # An x that cannot be corrected is allowed the few eps that Householder QR leaves.
-            y, settled = found.x, column_sizes(_unexplained(p.a, found.x, p.b, 4 * eps(a))) == 0
-            if again is not None:
-                y, settled = _refined(again, p.a, p.b, (y, residual), _MAX_CORRECTIONS)
+            if again is None:  # x cannot be corrected, so allow it the few eps that QR leaves
+                y, settled = found.x, column_sizes(_unexplained(p.a, found.x, p.b, 4 * eps(a))) == 0
+            else:
+                y, settled = _refined(again, p.a, p.b, (found.x, residual), _MAX_CORRECTIONS)
             passed = settled & (_share_left(p.a, y, p.b) <= share)
             passed = every(passed | ~jnp.isfinite(column_sizes(p.b)))
             # Beyond κ = 1/eps, rounding decides the size of x, and a ridge finds a better one.
@@ -216,7 +216,10 @@ def solve(a: Array, b: Array) -> Array:
 
 
 def _inverse_problem(a: Array) -> tuple[Array, Array, float]:
-    """If A is singular, some column of the identity is at least 1/√n from its range."""
+    """A, the identity, and a ``share`` that is too small for a singular A to meet in every column.
+
+    If A is singular, some column of the identity is at least 1/√n from its range.
+    """
     return a, eye(len(a), len(a), a), min(_SHARE, len(a) ** -0.5 / 2)
 
 
