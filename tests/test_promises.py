@@ -148,7 +148,18 @@ def test_without_jit_a_true_alarm_still_rings_and_a_first_compilation_is_seen(ca
             jaxqr.linalg.solve(*singular)
 
 
-def test_import_changes_no_setting_and_leaves_lineax_alone():
-    code = "import jax; c = dict(jax.config.values); import jaxqr; assert c == jax.config.values"
-    code += "; import sys; assert 'lineax' not in sys.modules"
-    subprocess.run([sys.executable, "-W", "error", "-c", code], check=True, timeout=100)
+def test_import_changes_no_setting_keeps_compiled_functions_and_leaves_lineax_alone():
+    script = """if True:
+        import sys, jax
+        settings, traces = dict(jax.config.values), []
+        function = jax.jit(lambda x: traces.append(x) or x + 1)
+        function(1.0)
+        import jaxqr
+        function(1.0)
+        jaxqr.qr([[1.0]])
+        function(1.0)
+        assert len(traces) == 1
+        assert settings == jax.config.values
+        assert "lineax" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, timeout=100)

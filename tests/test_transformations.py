@@ -259,3 +259,19 @@ def test_large_kernels_export_too(name, shape):
         jax.jit(jax.value_and_grad(loss_of(function))), platforms=("cuda", "tpu")
     )
     assert_portable(export(np.ones(shape, "float32")))
+
+
+@pytest.mark.wide
+@pytest.mark.newest
+@pytest.mark.parametrize("name", ["qr", "lstsq", "eigh"])
+def test_no_backend_gets_what_was_traced_for_another(name):
+    def text(platform):
+        traced = jax.jit(gradient_of(TABLE[name])).trace(*TABLE[name].arguments(batch=(40,)))
+        return re.sub(r"@\w+", "@", traced.lower(lowering_platforms=(platform,)).as_text())
+
+    alone = {}
+    for platform in ("cpu", "cuda", "tpu"):
+        jax.clear_caches()
+        alone[platform] = text(platform)
+    assert len(set(alone.values())) == 3
+    assert [platform for platform in ("cuda", "cpu") if text(platform) != alone[platform]] == []

@@ -100,7 +100,7 @@ def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     return jnp.moveaxis(_dot(a, b, axis_a, axis_b, lane_axes), (-2, -1), (0, 1))
 
 
-@functools.partial(jax.jit, static_argnames=("axis_a", "axis_b"), inline=True)
+@backend.inlined("axis_a", "axis_b")
 def summed(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     """Sum over one axis of each of two matrices."""
     return backend.deferred(lambda: _by_shape(a, b, axis_a, axis_b), "cpu")
@@ -173,7 +173,7 @@ def long_outer(a: Array, b: Array) -> Array:
     return lax.scan(add, zeros(len(a), len(b), a), steps(-(-m // size)) * size)[0]
 
 
-@functools.partial(jax.jit, inline=True)
+@backend.inlined()
 def matvec(a: Array, x: Array) -> Array:
     """A x, with a long sum folded into shorter ones."""
     if x.ndim == 1 and len(x) <= thresholds.WRITTEN_OUT_IN_LANES and not is_small(*a.shape):

@@ -2,12 +2,12 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes.sums import largest, reduce, total
+from jaxqr._target import backend
 from jaxqr._target.floats import in_format, leading_bits, leading_type, limit, reinterpret
 from jaxqr._target.fusion import stored_unless_tiny
 
@@ -143,7 +143,7 @@ def to_unit(x: Array, core: int = 1) -> Array:
     return stored_unless_tiny(in_format(size.dtype, build))
 
 
-@functools.partial(jax.jit, static_argnames="core", inline=True)
+@backend.inlined("core")
 def norm(x: Array, core: int = 1) -> Array:
     """The 2-norm of a vector, or with ``core=2`` of each column, safe at any scale."""
     factor = to_unit(x, core)

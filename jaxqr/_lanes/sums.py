@@ -7,7 +7,6 @@ short ones are written out term by term, and long ones are first folded onto sho
 import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -55,7 +54,7 @@ def reduce(
     count, operands = x.shape[axis], (x, *others)
     is_plain = count == 0 or (not lanes and thresholds.summed_plainly(count, x.size))
     is_plain &= combine is lax.add
-    if backend.target.value is None and not is_plain:
+    if backend.target.get() is None and not is_plain:
         return backend.deferred(lambda: reduce(x, axis, lanes, combine, term, others), "cpu")
     if is_plain or not backend.is_cpu():
         return _NATIVE[combine](term(*operands), axis)
@@ -80,7 +79,7 @@ def sum_of_products(x: Array, y: Array, axis: int, lanes: tuple[int, ...]) -> Ar
     return stored_unless_tiny(reduce(x, axis, lanes, term=lax.mul, others=[y]))
 
 
-@functools.partial(jax.jit, static_argnames="core", inline=True)
+@backend.inlined("core")
 def total(x: Array, core: int = 1) -> Array:
     """The sum of a vector, or with ``core=2`` of each column of a matrix."""
     return reduce(x, 0, x.shape[core:])
@@ -106,7 +105,7 @@ def _largest(x: Array, lanes: tuple[int, ...]) -> Array:
     return reinterpret(top) if floating else top
 
 
-@functools.partial(jax.jit, static_argnames="core", inline=True)
+@backend.inlined("core")
 def largest(x: Array, core: int = 1) -> Array:
     """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
 
@@ -117,7 +116,7 @@ def largest(x: Array, core: int = 1) -> Array:
     return in_format(x.dtype, lambda: _largest(x, x.shape[core:]), "cpu")
 
 
-@functools.partial(jax.jit, static_argnames="core", inline=True)
+@backend.inlined("core")
 def least(x: Array, core: int = 1) -> Array:
     """The minimum of a vector, or with ``core=2`` of each column of a matrix."""
     lanes = x.shape[core:]

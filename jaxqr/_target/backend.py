@@ -3,11 +3,16 @@
 A kernel is traced when its program is lowered, once for each platform, so its helpers can ask what
 suits that one. Code outside a kernel is traced before the platform is known. There `deferred`
 records a version for each, and lowering keeps the one that applies.
+
+JAX keeps the trace of each function object that it is given, and does not know of the backend. So
+a function that depends on it must be made anew for each trace, as a closure is, or use `inlined`.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 from jax import lax
@@ -15,6 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Backend(NamedTuple):
@@ -33,13 +39,39 @@ class Backend(NamedTuple):
 # Any platform that is not named is taken for a GPU.
 BACKENDS = {"cpu": Backend("cpu"), "tpu": Backend("tpu"), "default": Backend("gpu")}
 
-# Its value is None outside a kernel. `jax.jit` keeps a separate trace for each value.
-target = jax.make_user_context(None)
+# None outside a kernel. As a key of JAX's own, it would empty the caller's caches on import.
+target: ContextVar[Backend | None] = ContextVar("target", default=None)
+
+
+@contextmanager
+def tracing_for(backend: Backend) -> Iterator[None]:
+    token = target.set(backend)
+    try:
+        yield
+    finally:
+        target.reset(token)
+
+
+def inlined(*static: str) -> Callable[[Function], Function]:
+    """Trace a helper only once for each shape, each backend and each of its ``static`` options."""
+
+    def decorate(function: Function) -> Function:
+        @functools.cache
+        def for_backend(_: Backend | None) -> Callable[..., Any]:
+            return jax.jit(functools.partial(function), static_argnames=static, inline=True)
+
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            return for_backend(target.get())(*args, **keywords)
+
+        return cast(Function, call)
+
+    return decorate
 
 
 def _is(name: str) -> bool:
     """Whether the code will surely run on this backend."""
-    return target.value is not None and target.value.name == name
+    return (backend := target.get()) is not None and backend.name == name
 
 
 is_cpu, is_gpu, is_tpu = (functools.partial(_is, name) for name in ("cpu", "gpu", "tpu"))
@@ -49,7 +81,7 @@ def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
     """Lower a primitive by ``rule``, with the `target` set to each platform in turn."""
 
     def lower(platform: str, *args: Any, **params: Any) -> Any:
-        with target(BACKENDS[platform]):
+        with tracing_for(BACKENDS[platform]):
             return rule(*args, **params)
 
     for name in BACKENDS:
@@ -59,11 +91,11 @@ def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
 
 def deferred(compute: Callable[[], Result], *platforms: str) -> Result:
     """``compute()`` with a `target`. It must differ from the default only on these platforms."""
-    if target.value is not None or not platforms:
+    if target.get() is not None or not platforms:
         return compute()
 
     def version(platform: str) -> Result:
-        with target(BACKENDS[platform]):
+        with tracing_for(BACKENDS[platform]):
             return compute()
 
     versions = {name: functools.partial(version, name) for name in (*platforms, "default")}

@@ -24,7 +24,7 @@ def _unthreaded_entries(b: Array) -> int:
 
 
 def may_deadlock() -> bool:
-    return backend.is_cpu() and backend.target.value.may_deadlock
+    return (target := backend.target.get()) is not None and target.may_deadlock
 
 
 def fits_one_call(b: Array) -> bool:

@@ -50,7 +50,7 @@ def stored(x: Array) -> Array:
     recomputed for every column it is applied to, and the loop no longer vectorises. The copies may
     also round differently.
     """
-    if backend.target.value is None or (backend.is_cpu() and not thresholds.NEW_CPU_COMPILER):
+    if backend.target.get() is None or (backend.is_cpu() and not thresholds.NEW_CPU_COMPILER):
         return _stored_p.bind(x)
     return _barrier(x)
 

@@ -1,6 +1,7 @@
 """What the library's JAX primitives have in common."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -22,6 +23,7 @@ def lowering(function: Callable[..., Any], multiple_results: bool = False) -> Ca
 
     def rule(ctx: Any, *values: Any, **params: Any) -> Any:
         with precision_of(ctx.avals_in):
-            return mlir.lower_fun(function, multiple_results)(ctx, *values, **params)
+            fresh = functools.partial(function)  # or JAX might reuse another backend's trace
+            return mlir.lower_fun(fresh, multiple_results)(ctx, *values, **params)
 
     return rule

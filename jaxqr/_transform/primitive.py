@@ -123,10 +123,12 @@ def _lower(ctx: Any, *values: Any, program: Program, ndim: int) -> Any:
     automatic = devices > placement.size_of(mesh, explicit)
     drive = driver.in_place if automatic or ndim == 0 else driver.in_tiles
     may_deadlock = backend.is_cpu() and automatic and ndim > 0 and not thresholds.NEW_CPU_COMPILER
-    target = backend.target.value._replace(may_deadlock=may_deadlock)
+    target = backend.target.get()
+    assert target is not None
+    target = target._replace(may_deadlock=may_deadlock)
 
     def run(*operands: Array) -> Sequence[Array]:
-        with numpy_semantics(), backend.target(target):
+        with numpy_semantics(), backend.tracing_for(target):
             return drive(program, operands, ndim, results)
 
     def run_on_shards(*operands: Array) -> Sequence[Array]:

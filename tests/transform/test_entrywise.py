@@ -56,7 +56,7 @@ def linear_solve(a):
 
 
 def fused(kernel):
-    with backend.target(backend.BACKENDS["default"]):
+    with backend.tracing_for(backend.BACKENDS["default"]):
         return entry_by_entry(kernel, (jax.ShapeDtypeStruct((3, 4), "float64"),))
 
 
@@ -65,7 +65,7 @@ def fused(kernel):
 )
 def test_the_same_results(rng, kernel):
     a = rng.standard_normal((20, 3, 4))
-    with backend.target(backend.BACKENDS["default"]):
+    with backend.tracing_for(backend.BACKENDS["default"]):
         found = jax.jit(jax.vmap(fused(kernel)))(a)
     for x, y in zip(found, jax.jit(jax.vmap(kernel))(a[..., None]), strict=True):
         np.testing.assert_allclose(x, y[..., 0], rtol=1e-14, strict=True)

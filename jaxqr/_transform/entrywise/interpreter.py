@@ -204,7 +204,8 @@ def _assembled(numbers: Iterator[Any], shape: tuple[int, ...], dtype: np.dtype) 
 def entry_by_entry(kernel: Kernel, operands: Shapes) -> Kernel | None:
     """The kernel for one member, with no lane axis; or None if it would be too slow to compile."""
     one_lane = [jax.ShapeDtypeStruct((*x.shape, 1), x.dtype) for x in operands]
-    jaxpr, inputs = jax.make_jaxpr(kernel)(*one_lane), [unknown(x.shape) for x in one_lane]
+    jaxpr = jax.make_jaxpr(functools.partial(kernel))(*one_lane)  # anew for each backend
+    inputs = [unknown(x.shape) for x in one_lane]
     try:
         program = Program(flat(inputs), flat(_Interpreter().run(jaxpr, inputs)))
     except Unfit:
