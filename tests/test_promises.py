@@ -149,8 +149,9 @@ def test_without_jit_a_true_alarm_still_rings_and_a_first_compilation_is_seen(ca
 
 
 def test_import_changes_no_setting_keeps_compiled_functions_and_leaves_lineax_alone():
+    """On JAX 0.12, `jax.extend` brings Pallas, which adds keys of its own to JAX's caches."""
     script = """if True:
-        import sys, jax
+        import sys, jax, jax.extend
         settings, traces = dict(jax.config.values), []
         function = jax.jit(lambda x: traces.append(x) or x + 1)
         function(1.0)
