@@ -9,6 +9,7 @@ import jax
 from benchmarks import (
     accuracy,
     cores,
+    costs,
     first_call,
     functions,
     growth,
@@ -51,6 +52,10 @@ command.set_defaults(run=lambda args: first_call.main())
 
 command = commands.add_parser("functions", help=functions.__doc__)
 command.set_defaults(run=lambda args: functions.main())
+
+command = commands.add_parser("costs", help=costs.__doc__)
+command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'penalty'")
+command.set_defaults(run=lambda args: costs.main(args.jobs))
 
 command = commands.add_parser("nnls", help=nonnegative.__doc__)
 command.set_defaults(run=lambda args: nonnegative.main())

@@ -4,7 +4,17 @@ import importlib
 from typing import TYPE_CHECKING
 
 from jaxqr import distributed, linalg
-from jaxqr._lstsq.api import LstsqResult, covariance, lstsq, nnls, pinv, project, qr_solve
+from jaxqr._lstsq.api import (
+    DiagnosticsResult,
+    LstsqResult,
+    covariance,
+    diagnostics,
+    lstsq,
+    nnls,
+    pinv,
+    project,
+    qr_solve,
+)
 from jaxqr._qr.api import (
     LQResult,
     PivotedQRResult,
@@ -22,6 +32,7 @@ from jaxqr._spectral.api import (
     BalanceResult,
     EigResult,
     HessenbergResult,
+    LowRankResult,
     PolarResult,
     QRIterationResult,
     SchurResult,
@@ -33,6 +44,7 @@ from jaxqr._spectral.api import (
     eigvals,
     eigvalsh,
     hessenberg,
+    low_rank,
     matrix_function,
     polar,
     qr_iteration,
@@ -46,9 +58,11 @@ __version__ = "0.2.0"
 
 __all__ = [
     "BalanceResult",
+    "DiagnosticsResult",
     "EigResult",
     "HessenbergResult",
     "LQResult",
+    "LowRankResult",
     "LstsqResult",
     "PivotedQRResult",
     "PolarResult",
@@ -62,6 +76,7 @@ __all__ = [
     "apply_q",
     "balance",
     "covariance",
+    "diagnostics",
     "distributed",
     "eig",
     "eigh",
@@ -69,6 +84,7 @@ __all__ = [
     "eigvalsh",
     "hessenberg",
     "linalg",
+    "low_rank",
     "lq",
     "lstsq",
     "matrix_function",

@@ -152,7 +152,7 @@ def lstsq(
     [7.5]
     """
     matrices, vector = check_system(a, b)
-    reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
+    reals = check_parameters(matrices["a"].shape[-2], weights, ridge, rcond=rcond)
     _check_mesh(mesh, axis_name, matrices["a"])
     return as_solution(
         arguments.call(_lstsq, matrices, reals, mesh=mesh, axis_name=axis_name), vector
@@ -160,5 +160,5 @@ def lstsq(
 
 
 def _lstsq(*args: Array | None, mesh: Mesh, axis_name: AxisName) -> Sequence[Array]:
-    split = [True, True, False, True, False]  # a, b, rcond, weights, ridge
+    split = [True, True, True, False, False]  # a, b, weights, ridge, rcond
     return _on_shards(solve.lstsq, args, split, [False] * 3, mesh, axis_name)

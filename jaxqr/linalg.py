@@ -174,7 +174,7 @@ def _always_with_residuals(a: ArrayLike, b: ArrayLike, rcond: ArrayLike | None) 
 def _lstsq(a: Array, b: Array, rcond: Array | None) -> Sequence[Array]:
     if rcond is None:
         rcond = jnp.asarray(eps(a) * max(a.shape), a.real.dtype)
-    x, residuals, rank = fit(a, b, rcond * (1 - eps(a)))  # a value right at the cutoff stays
+    x, residuals, rank = fit(a, b, rcond=rcond * (1 - eps(a)))  # a value right at the cutoff stays
     return x, residuals, rank.astype(int), singular.svdvals(a) if a.size else a.diagonal()
 
 

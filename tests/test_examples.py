@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.optimize
 from statsmodels.datasets import nile
 
-from examples import factor_file, fit_co2, kalman, lqr
+from examples import factor_file, fit_co2, kalman, lqr, smoothing_spline, sunspots
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -46,6 +47,55 @@ def test_fit_co2(run, tmp_path):
     start = [0.0167, 365.1, 260, 80, 1, 1, 1, 1]
     covariance = scipy.optimize.curve_fit(model, years - years.mean(), ppm, start)[1]
     assert number(out, "days, standard error") == pytest.approx(covariance[1, 1] ** 0.5, abs=1e-3)
+
+
+@pytest.mark.wide
+def test_sunspots(run, tmp_path):
+    out, (years, y) = run("sunspots.py"), sunspots.load()
+
+    def model(t, *p):
+        angles = 2 * np.pi * t[:, None] / p[:3]
+        return np.c_[t**0, np.sin(angles), np.cos(angles)] @ p[3:]
+
+    def by_scipy(y):
+        start, t = [*sunspots.START, *np.ones(7)], years - years.mean()
+        return scipy.optimize.curve_fit(model, t, y, start, ftol=1e-15, xtol=1e-15)
+
+    found, covariance = by_scipy(y)
+    printed = np.array(re.findall(r"([\d.]+) years, standard error ([\d.]+)", out), float)
+    np.testing.assert_allclose(printed, np.c_[found, covariance.diagonal() ** 0.5][:3], atol=2e-4)
+    step = 0.1 * (years == number(out, "on the year"))
+    slope = (by_scipy(y + step)[0][0] - by_scipy(y - step)[0][0]) / 0.2
+    assert number(out, "a slope of") == pytest.approx(slope, 1e-3)
+    assert (tmp_path / "sunspots.png").stat().st_size > 0
+
+
+@pytest.mark.wide
+def test_smoothing_spline(run, tmp_path):
+    out, (years, y) = run("smoothing_spline.py"), smoothing_spline.load()
+    t = years - years[0]
+
+    def deviance(log_ridge):
+        """The spline is the mean of an integrated random walk, beside a line and noise."""
+        early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
+        walk = early**2 * (3 * late - early) / 6
+        contrasts = np.diff(np.eye(len(t)), 2, axis=0)
+        covariance = contrasts @ (np.eye(len(t)) + walk / np.exp(log_ridge)) @ contrasts.T
+        total = contrasts @ y @ np.linalg.solve(covariance, contrasts @ y)
+        return len(contrasts) * np.log(total) + np.linalg.slogdet(covariance)[1]
+
+    def left_out(log_ridge):
+        spline, nearly_absent = scipy.interpolate.make_smoothing_spline, 1 + 1e-9 - np.eye(len(t))
+        fits = [
+            spline(t, y, w, np.exp(log_ridge))(at) for at, w in zip(t, nearly_absent, strict=True)
+        ]
+        return ((y - fits) ** 2).sum()
+
+    for name, loss in zip(smoothing_spline.CRITERIA, (deviance, left_out), strict=True):
+        found = np.log(number(out, name))
+        assert loss(found) < min(loss(found - 0.01), loss(found + 0.01))
+    assert number(out, "SciPy's spline") < 1e-6
+    assert (tmp_path / "smoothing_spline.png").stat().st_size > 0
 
 
 @pytest.mark.wide

@@ -126,7 +126,7 @@ def _b_bar(c: Array, a: Array, b: Any, axis_a: int, axis_b: int) -> Array:
     return _contract(c, a, 0, 1 - axis_a) if axis_b else _contract(a, c, 1 - axis_a, 0)
 
 
-def _batch(_: Any, args: Any, dims: Any, **axes: int) -> tuple[Array, int | None]:
+def _batch(_: Any, args: Any, dims: Any, **axes: Any) -> tuple[Array, int | None]:
     if all(dim is None for dim in dims):
         return _product_p.bind(*args, **axes), None
     return jax.vmap(functools.partial(summed, **axes), tuple(dims))(*args), 0

@@ -1,22 +1,34 @@
 """The public least-squares functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._lstsq import plan, solve
+from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.problems import inverses, nonnegative, substitution
 from jaxqr._lstsq.problems.constrained import constrained
+from jaxqr._lstsq.problems.diagnostics import diagnostics as diagnose
 from jaxqr._qr.api import QRFactor, factor_operands
 from jaxqr._transform import arguments
 from jaxqr._transform.dispatch import compiled
+from jaxqr._transform.placement import placed_alike
 
 
 class LstsqResult(NamedTuple):
     x: Array
     residuals: Array
+    rank: Array
+
+
+class DiagnosticsResult(NamedTuple):
+    x: Array
+    resid: Array
+    leverage: Array
+    logdet: Array
     rank: Array
 
 
@@ -28,19 +40,29 @@ def check_system(a: ArrayLike, b: ArrayLike) -> tuple[dict[str, Array], bool]:
 
 
 def check_parameters(
-    rows: int, rcond: ArrayLike | None, weights: ArrayLike | None, ridge: ArrayLike | None
+    rows: int, weights: ArrayLike | None, ridge: ArrayLike | None, **others: ArrayLike | None
 ) -> dict[str, arguments.Real]:
+    """The weights, the ridge and any other numbers, in that order."""
     w = arguments.real("weights", weights, rank=1)
     if w.value is not None and w.value.shape[-1:] != (rows,):
         raise ValueError(
             f"`weights` got shape {w.value.shape}, but `a` has {rows} rows. "
             f"Pass one weight per row: ({rows},) or (..., {rows})."
         )
-    return {
-        "rcond": arguments.real("rcond", rcond),
-        "weights": w,
-        "ridge": arguments.real("ridge", ridge),
-    }
+    numbers = {name: arguments.real(name, x) for name, x in ({"ridge": ridge} | others).items()}
+    return {"weights": w._replace(keeps=("bool", "float64"))} | numbers
+
+
+def _check_penalty(penalty: ArrayLike | None, a: Array) -> Array | None:
+    if penalty is None:
+        return None
+    penalty, n = arguments.array("penalty", penalty), a.shape[-1]
+    if penalty.ndim < 2 or penalty.shape[-1] != n:
+        raise ValueError(
+            f"`penalty` got shape {penalty.shape}, but `a` has {n} columns. Pass a matrix "
+            f"(..., p, {n}); a ridge for each column is jnp.diag(jnp.sqrt(ridges))."
+        )
+    return arguments.matrix("penalty", penalty)
 
 
 def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, Array], bool]:
@@ -64,6 +86,32 @@ def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, 
     return {"constraints[0]": c, "constraints[1]": d}, vector
 
 
+def _call(
+    function: Callable[..., Any],
+    system: dict[str, Array],
+    penalty: ArrayLike | None,
+    reals: dict[str, arguments.Real],
+    others: dict[str, Array] | None = None,
+    **options: Any,
+) -> Any:
+    """Run ``function(problem, *others, *reals, **options)`` on each member of the batch.
+
+    The ``system``, the penalty and the first two reals, which are the weights and the ridge, make
+    up the `Problem`.
+    """
+    matrices = system | {"penalty": _check_penalty(penalty, system["a"])} | (others or {})
+    return arguments.call(_on_problem, matrices, reals, of=function, count=len(matrices), **options)
+
+
+def _on_problem(*args: Any, of: Callable[..., Any], count: int, **options: Any) -> Any:
+    (a, b, penalty, *others), (weights, ridge, *reals) = args[:count], args[count:]
+    if penalty is None:
+        p = Problem.of(a, b, weights, ridge)
+    else:
+        p = Problem.penalised(*placed_alike((a, b, weights, ridge, penalty)))
+    return of(p, *others, *reals, **options)
+
+
 def as_solution(results: Sequence[Array], vector: bool) -> LstsqResult:
     x, residuals, rank = results
     return LstsqResult(x[..., 0], residuals[..., 0], rank) if vector else LstsqResult(*results)
@@ -80,6 +128,7 @@ def lstsq(
     ridge: ArrayLike | None = None,
     refine: bool = False,
     constraints: tuple[ArrayLike, ArrayLike] | None = None,
+    penalty: ArrayLike | None = None,
 ) -> LstsqResult:
     """The shortest x that minimises Σ wᵢ |aᵢ x − bᵢ|² + ridge·‖x‖².
 
@@ -96,11 +145,14 @@ def lstsq(
             the digits) give NaN for a matrix that is singular to their accuracy.
         weights: One per row, (..., m); a negative one gives NaN. A row of weight zero is absent,
             and may hold NaN or Inf. A boolean mask compiles sooner than numbers.
-        ridge: One number ≥ 0 per problem. Its axes, if any, are batch axes.
+        ridge: One number ≥ 0 per problem. So a vector is a batch of problems: for a ridge on each
+            column, see ``penalty``.
         refine: Improve x with residuals in twice the precision, to the last digit where κ allows.
         constraints: A pair (c, d) of shapes (..., p, n) and (p,) or (..., p, k), for which C x = d
             must hold. Repeated ones are accepted, and contradictory ones give NaN. The rank is
             then that of A and C stacked. It takes no ``rcond`` or ``refine``.
+        penalty: A matrix L of shape (..., p, n). The ridge term becomes ridge·‖L x‖², and ``ridge``
+            defaults to 1. It may be zero, or so large that L x = 0 is in effect a constraint.
 
     Returns:
         ``x`` of shape (..., n) or (..., n, k); ``residuals``, the sum above without the ridge term,
@@ -115,25 +167,34 @@ def lstsq(
     >>> fit = jaxqr.lstsq(a, jnp.array([1.0, 2.0, 3.0]), constraints=([[1.0, 1.0]], [2.0]))
     >>> print(jnp.array_str(fit.x, precision=3), fit.rank)
     [ 3. -1.] 2
+    >>> line, only_the_slope = jnp.array([[1.0, -1.0], [1.0, 1.0]]), jnp.array([[0.0, 1.0]])
+    >>> fit = jaxqr.lstsq(line, jnp.array([1.0, 5.0]), ridge=2.0, penalty=only_the_slope)
+    >>> print(jnp.array_str(fit.x, precision=3))
+    [3. 1.]
     """
     arguments.option("method", method, plan.NAMES)
     arguments.option("refine", refine, (False, True))
     matrices, vector = check_system(a, b)
-    reals = check_parameters(matrices["a"].shape[-2], rcond, weights, ridge)
+    reals = check_parameters(matrices["a"].shape[-2], weights, ridge, rcond=rcond)
     if constraints is None:
-        results = arguments.call(solve.lstsq, matrices, reals, method=method, refine=refine)
+        results = _call(solve.solved, matrices, penalty, reals, method=method, refine=refine)
         return as_solution(results, vector)
     if reals.pop("rcond").value is not None or refine:
         name = "refine=True" if refine else "rcond"
         raise ValueError(f"`constraints` cannot be combined with `{name}`. Pass only one of them.")
     pair, one_side = _check_constraints(constraints, *matrices.values())
-    results = arguments.call(constrained, matrices | pair, reals, method=method)
+    results = _call(constrained, matrices, penalty, reals, pair, method=method)
     return as_solution(results, vector and one_side)
 
 
 @compiled()
 def nnls(
-    a: ArrayLike, b: ArrayLike, *, weights: ArrayLike | None = None, ridge: ArrayLike | None = None
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
 ) -> LstsqResult:
     """An x ≥ 0 that minimises Σ wᵢ (aᵢ x − bᵢ)² + ridge·‖x‖², by an active set method.
 
@@ -152,11 +213,10 @@ def nnls(
     [3. 0.] 4.0 1
     """
     matrices, vector = check_system(a, b)
-    for name, matrix in matrices.items():
+    for name, matrix in (matrices | {"penalty": penalty}).items():
         arguments.real(name, matrix)
-    reals = check_parameters(matrices["a"].shape[-2], None, weights, ridge)
-    del reals["rcond"]
-    x, residuals, rank = arguments.call(nonnegative.nnls, matrices, reals)
+    reals = check_parameters(matrices["a"].shape[-2], weights, ridge)
+    x, residuals, rank = _call(nonnegative.nnls, matrices, penalty, reals)
     return as_solution((x, residuals, rank[..., 0] if vector else rank), vector)
 
 
@@ -168,8 +228,11 @@ def covariance(
     weights: ArrayLike | None = None,
     ridge: ArrayLike | None = None,
     method: Literal["auto", "fast", "qr", "pivoted", "svd", "normal"] = "auto",
+    penalty: ArrayLike | None = None,
 ) -> Array:
-    """(AᴴWA + ridge·I)⁺, of shape (..., n, n). The arguments and the rank are those of `lstsq`.
+    """(AᴴWA + ridge·LᴴL)⁺, of shape (..., n, n), where L is the ``penalty`` or else I.
+
+    The arguments and the rank are those of `lstsq`. For leverage, use `diagnostics`.
 
     If the errors in b are independent with variances 1/wᵢ, this is the covariance of x. If those
     are known only up to a factor, multiply by ``residuals / (m - rank)``, where m counts the rows
@@ -188,9 +251,49 @@ def covariance(
     [2.] [1.]
     """
     a = arguments.matrix("a", a)
-    reals = check_parameters(a.shape[-2], rcond, weights, ridge)
+    system = {"a": a, "b": jnp.zeros((a.shape[-2], 0), a.dtype)}
+    reals = check_parameters(a.shape[-2], weights, ridge, rcond=rcond)
     arguments.option("method", method, plan.NAMES)
-    return arguments.call(inverses.covariance, {"a": a}, reals, method=method)
+    return _call(inverses.covariance, system, penalty, reals, method=method)
+
+
+@compiled("method")
+def diagnostics(
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
+    method: Literal["auto", "fast", "qr", "pivoted", "svd", "normal"] = "auto",
+) -> DiagnosticsResult:
+    """The fit of `lstsq` with its residual vector, leverage and log-determinant.
+
+    The arguments are those of `lstsq`, and A is factored once. Below, G = AᴴWA + ridge·LᴴL, where
+    L is the ``penalty`` or else I. All results but the rank have derivatives of any order. Under
+    `jax.jit`, leverage and log-determinant are computed only if one of them is read.
+
+    Returns:
+        ``x`` and ``rank`` as in `lstsq`, and
+
+        - ``resid``: b − A x, in the shape of b, without the weights. It is zero in an absent row.
+        - ``leverage``: The diagonal of the hat matrix A G⁺ AᴴW, of shape (..., m), within [0, 1].
+          Its sum is the fit's degrees of freedom, which without a ridge is the rank.
+        - ``logdet``: log det G, of shape (...). If G is singular it is −inf, with derivative zero.
+
+    >>> import jax.numpy as jnp, jaxqr
+    >>> fit = jaxqr.diagnostics(jnp.ones((4, 1)), jnp.array([1.0, 1.0, 1.0, 5.0]))
+    >>> print(jnp.array_str(fit.leverage, precision=3), jnp.exp(fit.logdet).round(3))
+    [0.25 0.25 0.25 0.25] 4.0
+    >>> print(jnp.array_str(fit.resid / (1 - fit.leverage), precision=3))  # each left out in turn
+    [-1.333 -1.333 -1.333  4.   ]
+    """
+    arguments.option("method", method, plan.NAMES)
+    matrices, vector = check_system(a, b)
+    rows = matrices["a"].shape[-2]
+    reals = check_parameters(rows, weights, ridge)
+    x, resid, *rest = _call(diagnose, matrices, penalty, reals, rows=rows, method=method)
+    return DiagnosticsResult(*((x[..., 0], resid[..., 0]) if vector else (x, resid)), *rest)
 
 
 @compiled()

@@ -11,7 +11,7 @@ terms of A, W and the ridge.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,8 +75,10 @@ class Factors(NamedTuple):
     null: Array | None = None
 
 
-def _plus(x: Side, y: Array) -> Array:
-    return y if x is None else x + y
+def plus(*terms: Side) -> Any:
+    """The sum of the terms that are not None, and None if they all are."""
+    present = [term for term in terms if term is not None]
+    return functools.reduce(jnp.add, present) if present else None
 
 
 def _minus(x: Array, y: Side) -> Array:
@@ -169,7 +171,7 @@ class Augmented(NamedTuple):
             )
 
         def correct(_: Array, last: _Correction) -> _Correction:
-            r = _plus(f, -matmul(self.m, last.x))
+            r = plus(f, -matmul(self.m, last.x))
             y = careful_defect(r) if is_fit and g is None else defect(r)
             dx = self._times_z(y)
             step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
@@ -195,7 +197,7 @@ class Augmented(NamedTuple):
         u = None if h is None else matmul(null, inner(null, h))
         if k is not None:
             x = self.solve(k, None)[1]
-            u, h = _plus(u, x), _plus(h, -measure * (measure * x))
+            u, h = plus(u, x), plus(h, -measure * (measure * x))
         assert u is not None
         return u, self.solve(None, h)[0]
 
@@ -295,7 +297,7 @@ class System(NamedTuple):
             first = first[top:]
         return (first, second) if self._has_unit_alpha else (-second, first)
 
-    def _absent(self, r: Array) -> Array:
+    def absent(self, r: Array) -> Array:
         """r / α in the rows of weight zero, if they hold data and α is not zero. Elsewhere 0."""
         p = self.problem
         assert p.weights is not None
@@ -315,7 +317,7 @@ class System(NamedTuple):
         p = self.problem
         if p.weights is None:
             return r
-        return self._over_roots(r) + self._absent(_plus(f, -matmul(p.a, x)))
+        return self._over_roots(r) + self.absent(plus(f, -matmul(p.a, x)))
 
     def _solve(self, f: Side, g: Side) -> Pair:
         r, x = self._whitened(None if f is None else self.problem.whiten(f), g)
@@ -326,8 +328,8 @@ class System(NamedTuple):
         if p.weights is None or f is None:
             s, v = self._whitened(f, g)
             return p.whiten(s), v
-        absent = self._absent(f)
-        g = _plus(g, -p.shards.sum(inner(p.a, absent)))
+        absent = self.absent(f)
+        g = plus(g, -p.shards.sum(inner(p.a, absent)))
         s, v = self._whitened(self._over_roots(f), g)
         return p.whiten(s) + absent, v
 

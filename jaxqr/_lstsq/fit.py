@@ -124,7 +124,14 @@ def placeholders(p: Problem, rcond: Array | None, plan: Plan, for_rule: bool) ->
 
 def kept_from(p: Problem, plan: Plan, arrays: Sequence[Array]) -> Kept:
     """A rule is given the arrays of a `Kept` in a row. This puts them together again."""
-    return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(lambda: blank(p, plan))), arrays)
+    structure: Any = jax.tree.structure(jax.eval_shape(lambda: blank(p, plan)))
+    return structure.unflatten(arrays[: structure.num_leaves])
+
+
+def unflattened(p: Problem, plan: Plan, results: Sequence[Array]) -> Fit:
+    """The same for a whole `Fit`."""
+    count = Fit._fields.index("kept")
+    return Fit._make([*results[:count], kept_from(p, plan, results[count:])])
 
 
 def _solution_of_system(system: System, found: Solution) -> tuple[Array, Array, Array]:

@@ -42,6 +42,11 @@ class Route(NamedTuple):
     scales_a: bool = True
     centres_weights: bool = False
 
+    @property
+    def is_triangular(self) -> bool:
+        """Whether the method takes the columns in their order, so that Z is R⁻¹."""
+        return is_certain in self.tests or is_regular in self.tests
+
 
 class Plan(NamedTuple):
     """All that kernels and rules need to know about a call.

@@ -20,7 +20,7 @@ from jaxqr._lanes.scaling import (
     tiny,
 )
 from jaxqr._lanes.shards import WHOLE, Shards
-from jaxqr._lanes.sums import largest, least, some
+from jaxqr._lanes.sums import largest, least, some, total
 from jaxqr._target.floats import limit
 from jaxqr._target.fusion import never, stored
 
@@ -39,6 +39,7 @@ class Problem(NamedTuple):
         shards: How the rows are split among devices.
         missing: The entries of b whose residual counts as zero, whatever x is.
         roots: The square roots of the weights, if they have been worked out already.
+        counted: 0 in the rows that stand for a penalty, which the `misfit` leaves out; else 1.
     """
 
     a: Array
@@ -50,6 +51,7 @@ class Problem(NamedTuple):
     shards: Shards = WHOLE
     missing: Array | None = None
     roots: Array | None = None
+    counted: Array | None = None
 
     @classmethod
     def of(
@@ -61,6 +63,20 @@ class Problem(NamedTuple):
         if weights is not None and b.shape[1] > 1:
             b = _missing_in_whole_rows(b, weights)
         return cls(a, b, weights, ridge, shards=shards)
+
+    @classmethod
+    def penalised(
+        cls, a: Array, b: Array, weights: Array | None, ridge: Array | None, penalty: Array
+    ) -> "Problem":
+        """With the rows of a penalty on top of A, and the ridge for their weight.
+
+        A weight has a derivative at zero, and may be so large that its rows act as constraints.
+        """
+        ones, rows = jnp.ones(len(a), a.real.dtype), len(penalty)
+        weights = ones if weights is None else weights * ones
+        top = jnp.full(rows, 1 if ridge is None else ridge, weights.dtype)
+        a, weights = jnp.concatenate([penalty, a]), jnp.concatenate([top, weights])
+        return cls.of(a, pad(b, rows, 0), weights, None)._replace(counted=pad(ones, rows, 0))
 
     @property
     def is_wide(self) -> bool:
@@ -113,6 +129,18 @@ class Problem(NamedTuple):
     def has_mild_weights(self) -> Array:
         heaviest, lightest = self.extreme_weights()
         return heaviest <= self.harmless_ratio * lightest
+
+    def excess_of_penalty(self) -> Array:
+        """The exponent by which a penalty exceeds the data in every column that has both.
+
+        It is negative if the data exceed the penalty, and zero if neither holds.
+        """
+        assert self.counted is not None
+        own, data = (column_sizes(jnp.where(self.counted[:, None] == i, self.a, 0)) for i in (0, 1))
+        ratios, shared = exponent(own) - exponent(data), (own > 0) & (data > 0)
+        most = limit(own.dtype, lambda f: f.maxexp // 3)
+        above, below = (least(jnp.where(shared, y, most)) for y in (ratios, -ratios))
+        return jnp.clip(above, 0, most) - jnp.clip(below, 0, most)
 
     def without_unused_rows(self) -> "Problem":
         """The problem with zeros in the rows of weight zero, which may have held anything."""
@@ -179,6 +207,7 @@ class Problem(NamedTuple):
 
     def misfit(self, r: Array) -> Array:
         """rᴴ W r for each column."""
+        r = r if self.counted is None else jnp.where(self.counted[:, None] == 0, 0, r)
         return self.shards.sum(real_inner(r, self.weigh(r)))
 
 
@@ -273,6 +302,10 @@ class Units(NamedTuple):
     def times_z(self, z: Array) -> Array:
         """Convert a Z, for which Z Zᴴ is the covariance, from these units to the caller's."""
         return ldexp(z, -self._weights - (0 if self.a is None else self.a[:, None]))
+
+    def volume(self, size: int) -> Array:
+        """The exponent by which the product of the singular values of M is divided."""
+        return size * self._weights + (0 if self.a is None else total(self.a[:size]))
 
     @property
     def _weights(self) -> Array:

@@ -28,7 +28,7 @@ from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, real_inner, scal
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import total
 from jaxqr._lstsq import fit
-from jaxqr._lstsq.augmented import Side, System
+from jaxqr._lstsq.augmented import Side, System, plus
 from jaxqr._lstsq.fit import Fit
 from jaxqr._lstsq.plan import Plan, Route
 from jaxqr._lstsq.problem import Problem, Units
@@ -93,12 +93,6 @@ def _in_units_for(point: _Point, x_bar: Array) -> _Point:
     return _Point(units._replace(b=b), point.system, *solution)
 
 
-def _sum(*terms: Side) -> Any:
-    """The sum of the terms that are not None, and None if they all are."""
-    present = [term for term in terms if term is not None]
-    return functools.reduce(jnp.add, present) if present else None
-
-
 def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     """All cotangents but the first may be None, for zero."""
     x_bar, misfit_bar, residual_bar, r_bar, u_bar = cotangents
@@ -108,14 +102,14 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     if all(bar is None for bar in (misfit_bar, residual_bar, r_bar, u_bar)):
         point = _in_units_for(point, x_bar)
     units, _, r, x, residual = point
-    x_bar, direct = _sum(units.times_x(x_bar), u_bar), None
+    x_bar, direct = plus(units.times_x(x_bar), u_bar), None
     residual_bar = None if residual_bar is None else scaled(residual_bar, units.b)
     if misfit_bar is not None:
         misfit_bar = ldexp(misfit_bar, 2 * units.root_misfit)
         direct = 2 * misfit_bar * p.weigh(residual)
     if p.ridge is not None:
-        residual_bar, direct = _sum(residual_bar, direct), None
-    r_bar = _sum(r_bar, None if residual_bar is None else system.alpha(residual_bar))
+        residual_bar, direct = plus(residual_bar, direct), None
+    r_bar = plus(r_bar, None if residual_bar is None else system.alpha(residual_bar))
 
     # Each pair (y, v) stands for a term −vᴴ Aᴴ W y that A and W have moved.
     other, outside, pairs = system.other(), point.outside, []
@@ -126,10 +120,10 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     s, v = system.solve_adjoint(r_bar, x_bar)
     if system.deficient is not None and outside is not None:
         more, w = system.if_deficient(
-            lambda: other.solve_adjoint(_sum(residual_bar, -s), None), nothing
+            lambda: other.solve_adjoint(plus(residual_bar, -s), None), nothing
         )
         s, pairs = s + more, [(outside, w)]
-    b_bar, pairs = _sum(s, direct), [(r, v), *pairs]
+    b_bar, pairs = plus(s, direct), [(r, v), *pairs]
 
     left, right = (jnp.concatenate(side, axis=1) for side in zip(*pairs, strict=True))
     a_bar = -outer(jnp.concatenate([b_bar, p.weigh(left)], 1), jnp.concatenate([x, right], 1))
@@ -139,21 +133,16 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
         if misfit_bar is not None:
             weights_bar += total(transpose(misfit_bar * squared(residual)), core=2)
     if p.ridge is not None:
-        pair = (r, _sum(residual_bar, -s)) if p.is_wide else (p.metric(x), v)
+        pair = (r, plus(residual_bar, -s)) if p.is_wide else (p.metric(x), v)
         ridge_bar = total(real_inner(*pair)) / p.shards.devices
     p_bar = Problem(a_bar, b_bar, weights_bar, ridge_bar, shards=p.shards)
     return units.scale(p_bar.zero_where(p.missing))._replace(missing=None)
 
 
-def _unflattened(given: Problem, plan: Plan, results: Sequence[Array]) -> Fit:
-    count = Fit._fields.index("kept")
-    return Fit._make([*results[:count], fit.kept_from(given, plan, results[count:])])
-
-
 def _point(plan: Plan, fast: Route | None, smooth: bool, args: Any, results: Any) -> _Point:
     """The point of any member, or only of those that the ``fast`` route served."""
     given, rcond = args
-    found = _unflattened(given, plan, results)
+    found = fit.unflattened(given, plan, results)
     if not smooth and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
         kernel = functools.partial(fit.fit, route=fast) if fast and plan.first else fit.last
         found = kernel(given, rcond, plan, for_rule=True)
@@ -179,7 +168,7 @@ def _for_first_kernel(plan: Plan, args: Any, results: Any) -> tuple[Rule, Array]
     """
     if plan.first is None or (plan.in_turn and args[0].a.ndim == 2):
         return None
-    is_plain = _unflattened(args[0], plan, results).kept.is_plain
+    is_plain = fit.unflattened(args[0], plan, results).kept.is_plain
     return _formula(plan, plan.first, smooth=False), is_plain
 
 
@@ -196,7 +185,7 @@ def _with_cut(usual: Rule, plan: Plan, order: int) -> Rule:
     """``usual``, except that JAX differentiates `_truncated` for the members that were cut."""
 
     def choose(args: Any, results: Any, expanded: Callable[..., Any], other: Any) -> Any:
-        found = _unflattened(args[0], plan, lax.stop_gradient(results))
+        found = fit.unflattened(args[0], plan, lax.stop_gradient(results))
         is_cut = (found.rank >= 0) & (found.rank < args[0].full_rank)
         return branch(
             is_cut, lambda: expanded(functools.partial(_truncated, plan, found, order)), other
@@ -232,28 +221,39 @@ def _rule(plan: Plan, order: int = 1) -> Rule:
     return rule._replace(fast=fast, smooth=lambda: _rule(plan, order + 1))
 
 
-def fitted(p: Problem, rcond: Array | None, plan: Plan, *names: str) -> Sequence[Array]:
-    """The fields of the `Fit` that have these names."""
+def operation(plan: Plan) -> Operation:
+    """The two kernels of a fit, with its rule."""
     place = Fit._fields.index
     # The columns of b are fits of their own. These results have an entry for each.
     following = (place(name) for name in ("x", "misfit", "residual", "r", "u"))
     columns = (Problem._fields.index("b"),), (*following, place("kept") + Units._fields.index("b"))
     tiling = FEW_PASSES if plan.in_turn else USUAL
-    solve = Operation(fit.last, fit.placeholders, _rule(plan), fit.first, None, columns, tiling)
-    rcond, wanted = lax.stop_gradient(rcond), tuple(map(place, names))
-    return solve(p, rcond, wanted=wanted, plan=plan, for_rule="residual" in names)
+    return Operation(fit.last, fit.placeholders, _rule(plan), fit.first, None, columns, tiling)
+
+
+def fitted(p: Problem, rcond: Array | None, plan: Plan, *names: str) -> Sequence[Array]:
+    """The fields of the `Fit` that have these names."""
+    rcond, wanted = lax.stop_gradient(rcond), tuple(map(Fit._fields.index, names))
+    return operation(plan)(p, rcond, wanted=wanted, plan=plan, for_rule="residual" in names)
+
+
+def solved(p: Problem, rcond: Array | None, method: str, refine: bool = False) -> Sequence[Array]:
+    """x, the sums of squared residuals and the rank."""
+    plan = Plan.of(p, rcond, method, refine)
+    if p.counted is None:
+        return fitted(p, rcond, plan, "x", "misfit", "rank")
+    x, residual, rank = fitted(p, rcond, plan, "x", "residual", "rank")
+    return x, p.misfit(residual), rank
 
 
 def lstsq(
     a: Array,
     b: Array,
-    rcond: Array | None = None,
     weights: Array | None = None,
     ridge: Array | None = None,
+    rcond: Array | None = None,
     method: str = "auto",
-    refine: bool = False,
     shards: Shards = WHOLE,
 ) -> Sequence[Array]:
-    """x, the sums of squared residuals and the rank, for one problem with columns b."""
-    p = Problem.of(a, b, weights, ridge, shards)
-    return fitted(p, rcond, Plan.of(p, rcond, method, refine), "x", "misfit", "rank")
+    """The same, from the arrays of one problem with columns b."""
+    return solved(Problem.of(a, b, weights, ridge, shards), rcond, method)

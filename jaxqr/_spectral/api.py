@@ -8,12 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqr._spectral.functions import hermitian
+from jaxqr._spectral.functions.low_rank import low_rank as leading_part
 from jaxqr._spectral.functions.polar import polar as polar_factors
 from jaxqr._spectral.schur import eig as general
 from jaxqr._spectral.schur import operations
 from jaxqr._spectral.schur.iteration import SHIFTS
 from jaxqr._spectral.singular import operations as singular
 from jaxqr._spectral.symmetric import eigh as symmetric
+from jaxqr._spectral.symmetric import generalized
 from jaxqr._transform import arguments, foreign
 from jaxqr._transform.dispatch import compiled
 from jaxqr._transform.foreign import Routine
@@ -34,6 +36,11 @@ class SVDResult(NamedTuple):
     U: Array
     S: Array
     Vh: Array
+
+
+class LowRankResult(NamedTuple):
+    left: Array
+    right: Array
 
 
 class PolarResult(NamedTuple):
@@ -88,7 +95,7 @@ def svd(a: ArrayLike, *, full_matrices: bool = False, kernel: Routine | None = N
 
     At repeated or zero singular values, a matrix rebuilt from the factors has a finite but wrong
     derivative, and so has a Hessian of S. Write U f(S) Vh with `polar` and `matrix_function`, as
-    below, and a truncation as A Vₖ Vₖᴴ.
+    below, and a truncation with `low_rank`.
 
     >>> import jax, jax.numpy as jnp, jaxqr
     >>> print(jaxqr.svd(jnp.array([[0.0, 2.0], [3.0, 0.0]])).S)
@@ -116,6 +123,31 @@ def svdvals(a: ArrayLike) -> Array:
     [3. 2.]
     """
     return arguments.call(singular.svdvals, {"a": arguments.matrix("a", a)})
+
+
+@compiled("k", "kernel")
+def low_rank(a: ArrayLike, k: int, *, kernel: Routine | None = None) -> LowRankResult:
+    """Two factors whose product is the nearest matrix of rank k to ``a``, of shape (..., m, n).
+
+    ``left`` is (..., m, k), and holds the first k left singular vectors. ``right`` is leftᴴ A, of
+    shape (..., k, n). ``k`` is static, and ``kernel`` is a routine for the SVD, as in `svd`.
+
+    Use it for whatever a rotation of the two factors leaves unchanged, such as ``left @ right`` or
+    the projector ``left @ left.T``. That has true derivatives of any order, even if singular values
+    repeat among the kept or among the dropped. They are NaN if σₖ = σₖ₊₁ to within rounding, since
+    the answer is then not unique. The derivative of ``left`` itself moves its span, and leaves out
+    any rotation inside it: for single vectors, use `svd`.
+
+    >>> import jax, jax.numpy as jnp, jaxqr
+    >>> def corner(t):
+    ...     left, right = jaxqr.low_rank(jnp.array([[2, t, 0], [t, 2, 0], [0, 0, 1]]), 2)
+    ...     return (left @ right)[0, 1]
+    >>> print(jax.grad(corner)(0.0).round(3))
+    1.0
+    """
+    a = arguments.matrix("a", a)
+    k, kernel = arguments.integer("k", k, 0, min(a.shape[-2:])), foreign.checked(kernel, "svd")
+    return LowRankResult(*arguments.call(leading_part, {"a": a}, k=k, kernel=kernel))
 
 
 @compiled("proper", "kernel")
@@ -228,8 +260,8 @@ def schur(
     return SortedSchurResult(*arguments.call(operations.sorted_schur, {"a": a}, **options))
 
 
-def _eigen(problem: Operation, a: ArrayLike, *wanted: int, **options: Any) -> Sequence[Array]:
-    return arguments.call(problem, {"a": arguments.square("a", a)}, wanted=wanted, **options)
+def _eigen(problem: Operation, a: ArrayLike, *wanted: int) -> Sequence[Array]:
+    return arguments.call(problem, {"a": arguments.square("a", a)}, wanted=wanted)
 
 
 @compiled()
@@ -264,13 +296,34 @@ def eigvals(a: ArrayLike) -> Array:
     return _eigen(general.eigvals, a, 0)[0]
 
 
+def _pencil(a: ArrayLike, b: ArrayLike | None) -> dict[str, Array]:
+    """A, and B if there is one."""
+    a = arguments.square("a", a)
+    if b is None:
+        return {"a": a}
+    b, n = arguments.square("b", b), a.shape[-1]
+    if b.shape[-1] != n:
+        raise ValueError(
+            f"`b` got shape {b.shape}, but `a` has shape {a.shape}. Pass a matrix (..., {n}, {n})."
+        )
+    return {"a": a, "b": b}
+
+
 @compiled("method", "kernel")
 def eigh(
-    a: ArrayLike, *, method: Literal["auto", "qr"] = "auto", kernel: Routine | None = None
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    *,
+    method: Literal["auto", "qr"] = "auto",
+    kernel: Routine | None = None,
 ) -> EigResult:
     """(A + Aᴴ)/2 = V diag(λ) Vᴴ for ``a`` of shape (..., n, n), with λ real and ascending.
 
     V is unitary, and the largest entry of each column is real and positive.
+
+    With ``b``, it solves A V = B V diag(λ) with Vᴴ B V = I, for the Hermitian parts of both. The
+    results are NaN unless B is positive definite by more than rounding. They lose the digits of the
+    condition number that B has once its diagonal is scaled to 1.
 
     Beyond order 64 the default divides and conquers, which finds the entries of V to within eps of
     1. ``method="qr"`` keeps to the tridiagonal QR algorithm at any order. That is slower, but often
@@ -286,18 +339,24 @@ def eigh(
     >>> values, vectors = jaxqr.eigh(jnp.array([[2.0, 1.0], [1.0, 2.0]]))
     >>> print(jnp.array_str(values, precision=3))
     [1. 3.]
+    >>> stiffness, mass = jnp.array([[2.0, -1.0], [-1.0, 2.0]]), 4 * jnp.eye(2)
+    >>> print(jnp.array_str(jaxqr.eigh(stiffness, mass).eigenvalues, precision=3))
+    [0.25 0.75]
     >>> log = lambda t: jaxqr.matrix_function(jnp.log, jnp.array([[2, t], [t, 2]]))
     >>> print(jax.jacfwd(log)(0.0)[0, 1])
     0.5
     """
     arguments.option("method", method, ("auto", "qr"))
-    matrices, kernel = {"a": arguments.square("a", a)}, foreign.checked(kernel, "eigh", method)
-    return EigResult(*arguments.call(symmetric.eigh, matrices, method=method, kernel=kernel))
+    matrices, kernel = _pencil(a, b), foreign.checked(kernel, "eigh", method)
+    problem: Any = symmetric.eigh if b is None else generalized.eigh
+    return EigResult(*arguments.call(problem, matrices, method=method, kernel=kernel))
 
 
 @compiled("method")
-def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
-    """The eigenvalues of `eigh` by the same ``method``, without the work for the vectors.
+def eigvalsh(
+    a: ArrayLike, b: ArrayLike | None = None, *, method: Literal["auto", "qr"] = "auto"
+) -> Array:
+    """The eigenvalues of `eigh` for the same arguments, without the work for the vectors.
 
     At repeated eigenvalues, the Hessian of a sum Σ f(λ) is finite but wrong. Take the trace of
     `matrix_function` instead.
@@ -310,7 +369,8 @@ def eigvalsh(a: ArrayLike, *, method: Literal["auto", "qr"] = "auto") -> Array:
     2.0
     """
     arguments.option("method", method, ("auto", "qr"))
-    return _eigen(symmetric.eigvalsh, a, 0, method=method)[0]
+    problem = symmetric.eigvalsh if b is None else generalized.eigvalsh
+    return arguments.call(problem, _pencil(a, b), wanted=(0,), method=method)[0]
 
 
 def matrix_function(

@@ -18,12 +18,13 @@ def over_gaps(values: Array, noise: Array) -> Array:
     return reciprocal(values - values[:, None], noise + noise[:, None])
 
 
-def value_noise(a: Array, u: Array, v: Array, values: Array) -> Array:
-    """How far rounding may have moved each of the values uᴴ A v.
+def value_noise(a: Array, u: Array, v: Array, values: Array, image: Array | None = None) -> Array:
+    """How far rounding may have moved each of the values uᴴ A v, where A v is λ u or λ ``image``.
 
     It is their `uncertainty`, plus the error that they inherit if A was built from a rounded
     orthogonal basis. That part is relative to each value, and grows slowly as its vector spreads
     over more entries.
     """
     spread = jnp.sqrt(total(magnitude(lax.stop_gradient(v)), core=2))
-    return uncertainty(a, u, v, u * values) + 3 * eps(a) * jnp.maximum(spread - 1, 0) * abs(values)
+    image = (u if image is None else image) * values
+    return uncertainty(a, u, v, image) + 3 * eps(a) * jnp.maximum(spread - 1, 0) * abs(values)

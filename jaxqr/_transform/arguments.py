@@ -3,7 +3,7 @@
 import functools
 import operator
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -76,10 +76,16 @@ def array(name: str, value: Any) -> Array:
 
 
 class Real(NamedTuple):
-    """An optional real parameter, and its number of axes in one problem."""
+    """An optional real parameter.
+
+    Attributes:
+        rank: Its number of axes in one problem.
+        keeps: The dtypes in which it is passed on as it is. Any other becomes that of the matrices.
+    """
 
     value: Array | None
     rank: int
+    keeps: tuple[str, ...] = ()
 
 
 def real(name: str, value: Any, rank: int = 0) -> Real:
@@ -191,21 +197,21 @@ def _broadcast(
     return over_batch(function, padded, len(batch))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _call(
     function: Callable[..., Result],
     options: tuple[tuple[str, Any], ...],
     ranks: tuple[tuple[str, int], ...],
-    matrices: list[Array],
+    keeps: tuple[tuple[str, ...], ...],
+    matrices: list[Array | None],
     reals: list[Array | None],
     shared: dict[str, Any],
 ) -> Result:
-    dtype, working = _result_dtype(matrices), working_dtype(matrices)
-    values: list[Array | None] = [x.astype(working) for x in matrices]
-    real = jnp.finfo(working).dtype
-    for x, (name, _) in zip(reals, ranks[len(matrices) :], strict=True):
-        is_kept = x is not None and name == "weights" and x.dtype in (bool, np.float64)
-        values.append(x if x is None or is_kept else x.astype(real))
+    given = [x for x in matrices if x is not None]
+    dtype, working = _result_dtype(given), working_dtype(given)
+    values = [None if x is None else x.astype(working) for x in matrices]
+    for x, kept in zip(reals, keeps, strict=True):
+        values.append(x if x is None or x.dtype in kept else x.astype(jnp.finfo(working).dtype))
     operands = {name: (x, rank) for (name, rank), x in zip(ranks, on_one_mesh(values), strict=True)}
     with numpy_semantics():
         result = _broadcast(functools.partial(function, **dict(options), **shared), operands)
@@ -216,7 +222,7 @@ def _call(
 
 def call(
     function: Callable[..., Result],
-    matrices: dict[str, Array],
+    matrices: Mapping[str, Array | None],
     reals: dict[str, Real] | None = None,
     shared: dict[str, Any] | None = None,
     **options: Any,
@@ -224,13 +230,12 @@ def call(
     """Compile ``function``, written for one problem in float32 or wider, for a user's arguments.
 
     It is called as ``function(*matrices, *reals, **shared, **options)``. The matrices decide the
-    dtype, except that boolean "weights" stay a mask, and double ones keep their range. ``shared``
-    holds arrays that keep their dtype and have no batch axes.
+    dtype. ``shared`` holds arrays that keep their dtype and have no batch axes.
     """
     reals = reals or {}
     ranks = (*((name, 2) for name in matrices), *((name, x.rank) for name, x in reals.items()))
-    values = [x.value for x in reals.values()]
-    args = function, tuple(options.items()), ranks, list(matrices.values()), values, shared or {}
+    static = function, tuple(options.items()), ranks, tuple(x.keeps for x in reals.values())
+    args = *static, list(matrices.values()), [x.value for x in reals.values()], shared or {}
     if not jax.config.values["jax_disable_jit"]:
         return _call(*args)
     # Without `jax.jit`, JAX would check each step, and some pass a NaN on that is then not chosen.

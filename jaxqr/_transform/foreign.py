@@ -58,19 +58,19 @@ def call(kernel: Routine, a: Array, wanted: dict[str, Array], **keywords: Any) -
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tied(rule: Rule, a: Array, results: list[Array]) -> list[Array]:
+def _tied(rule: Rule, args: tuple[Array, ...], results: list[Array]) -> list[Array]:
     return results
 
 
 @_tied.defjvp
 def _tied_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    a, results = primals[0], _tied(rule, *primals)
-    formulas = rules.ByRule(rule, jax.tree.structure((a,)), USUAL)
-    return results, rules.by_rule(formulas, [a], results, tangents[:1], range(len(results)), 0)
+    args, results = primals[0], _tied(rule, *primals)
+    formulas = rules.ByRule(rule, jax.tree.structure(args), USUAL)
+    return results, rules.by_rule(formulas, args, results, tangents[0], range(len(results)), 0)
 
 
-def with_rule(rule: Rule, factorize: Callable[[Array], Arrays], a: Array) -> list[Array]:
-    """``factorize(a)``, whose derivatives come from ``rule``."""
-    (a,) = placed_alike([a])
-    results = lax.stop_gradient(list(factorize(lax.stop_gradient(a))))
-    return _tied(rule, *placed_alike([a, results]))
+def with_rule(rule: Rule, factorize: Callable[..., Arrays], *args: Array) -> list[Array]:
+    """``factorize(*args)``, whose derivatives come from ``rule``."""
+    args = placed_alike(args)
+    results = lax.stop_gradient(list(factorize(*lax.stop_gradient(args))))
+    return _tied(rule, *placed_alike([args, results]))

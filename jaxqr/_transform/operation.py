@@ -27,8 +27,8 @@ class Operation:
 
     Every function below takes the same arguments: pytrees of arrays, then static options.
 
-    A kernel with the option ``order`` is a Taylor expansion in its first operand, which JAX may
-    differentiate as it is. Call it with 0: each derivative along that operand raises it by one.
+    A kernel with the option ``order`` is a Taylor expansion in its first argument, which JAX may
+    differentiate as it is. Call it with 0: each derivative along that argument raises it by one.
     A kernel with the option ``for_rule`` is given True for it under differentiation, and may
     otherwise return None for the results that only its rule reads.
 
@@ -107,7 +107,8 @@ class _Call:
         return (), () if rule is None or self.wanted else rule.private_results(0)
 
     def smooth(self, moving: tuple[int, ...]) -> "_Call":
-        options = tuple((k, v + (0 in moving) if k == "order" else v) for k, v in self.options)
+        in_first = any(i < self.structure.children()[0].num_leaves for i in moving)
+        options = tuple((k, v + in_first if k == "order" else v) for k, v in self.options)
         return dataclasses.replace(self, options=options)
 
     def in_full(self) -> "_Call":

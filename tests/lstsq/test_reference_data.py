@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 import scipy.io
 import scipy.linalg
-import scipy.optimize
 
 import jaxqr
 from benchmarks import accuracy, reference
+from tests.support import exact
 from tests.support.matrices import grid
 
 pytestmark = pytest.mark.skipif(not reference.FOLDER.is_dir(), reason=reference.MISSING)
@@ -18,14 +19,27 @@ pytestmark = pytest.mark.skipif(not reference.FOLDER.is_dir(), reason=reference.
 @pytest.mark.parametrize(("name",), grid(reference.NIST_LINEAR, quick=[("Filip",)]))
 def test_nist_linear(name):
     a, b, certified = reference.nist_linear(name)
-    exact, refined, default, plain = (
+    best, refined, default, plain = (
         reference.digits(solve(a, b), certified) for solve in list(accuracy.SOLVERS.values())[:4]
     )
-    assert refined > exact - 0.3
+    assert refined > best - 0.3
     assert default > plain - 1
     errors = reference.nist_standard_errors(name)
     ours, theirs = (reference.digits(find(a, b), errors) for find in accuracy.ERRORS.values())
     assert ours > theirs - 1
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("name", ["Longley", "Filip"])
+def test_nist_leverage_and_determinant(name):
+    a, b, _ = reference.nist_linear(name)
+    fit, (leverage, logdet) = jaxqr.diagnostics(a, b), exact.leverage_and_logdet(a)
+    q, r = np.linalg.qr(a)
+    assert fit.rank == a.shape[1]
+    assert 0 < fit.leverage.min() <= fit.leverage.max() < 1
+    assert abs(fit.leverage.sum() - a.shape[1]) < 1e-11
+    assert abs(fit.leverage - leverage).max() < 4 * abs((q * q).sum(1) - leverage).max()
+    assert abs(fit.logdet - logdet) < 10 * abs(np.log(r.diagonal() ** 2).sum() - logdet) + 1e-12
 
 
 def waves(x, *periods):
@@ -48,23 +62,21 @@ SEPARABLE = {
 }
 
 
-@pytest.mark.parametrize(("name",), grid(SEPARABLE, quick=[("Lanczos3",)]))
+@pytest.mark.parametrize(("name",), grid(SEPARABLE))
+@jax.numpy_dtype_promotion("standard")
 def test_nist_nonlinear_by_variable_projection(name):
     x, y, start, certified = reference.nist_nonlinear(name)
     nonlinear, basis = SEPARABLE[name]
 
-    def misfit(p):
-        a = jnp.stack(basis(x, p), axis=1)
-        coefficients = jaxqr.lstsq(a, y).x
-        return a @ coefficients - y, coefficients
+    def fit(p):
+        return jaxqr.diagnostics(jnp.stack(basis(x, p), axis=1), y)
 
-    both = jax.jit(lambda p: (*misfit(p), jax.jacfwd(misfit)(p)[0]))
-    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
-    p = scipy.optimize.least_squares(
-        lambda p: both(p)[0], start[nonlinear], lambda p: both(p)[2], method="lm", **tight
-    ).x
+    solver = optimistix.LevenbergMarquardt(rtol=1e-12, atol=1e-12)
+    p = optimistix.least_squares(
+        lambda p, _: fit(p).resid, solver, jnp.array(start[nonlinear])
+    ).value
     assert reference.digits(p, certified[nonlinear]) > 6
-    assert reference.digits(both(p)[1], np.delete(certified, nonlinear)) > 6
+    assert reference.digits(fit(p).x, np.delete(certified, nonlinear)) > 6
 
 
 @pytest.mark.wide

@@ -31,3 +31,16 @@ def solve_factored(u, v, b):
     left, right = _matrix(u), _matrix(v)
     y = mpmath.lu_solve(left.H * left, left.H * _matrix(b))
     return _array(right.H * mpmath.lu_solve(right * right.H, y), b)
+
+
+@mpmath.workdps(150)
+def leverage_and_logdet(a, weights=None, ridge=0):
+    """The diagonal of A G⁻¹ AᴴW and log det G, where G = AᴴWA + ridge·I is regular."""
+    m, weights = _matrix(a), np.ones(len(a)) if weights is None else weights
+    left = m.H
+    for i, j in np.ndindex(left.rows, left.cols):
+        left[i, j] *= float(weights[j])
+    gram = left * m + float(ridge) * mpmath.eye(m.cols)
+    gain = mpmath.inverse(gram) * left
+    leverage = [float((m[i, :] * gain[:, i])[0].real) for i in range(m.rows)]
+    return np.array(leverage), float(mpmath.log(mpmath.det(gram).real))

@@ -43,6 +43,34 @@ def regularised_covariance(a, w):
     return jaxqr.covariance(a, 0.3, weights=weights, ridge=weights.sum(-1) / 1000)
 
 
+def diagnosed(a, b, **options):
+    """With the root of the determinant that, unlike its logarithm, has the units of A."""
+    fit = jaxqr.diagnostics(a, b, **options)
+    return fit._replace(logdet=jnp.exp(fit.logdet / max(2 * a.shape[-1], 1)))
+
+
+def diagnosed_with_a_ridge(a, b, w):
+    weights = abs(w[..., 0]) ** 2
+    return diagnosed(a, b, weights=weights, ridge=weights.sum(-1))
+
+
+def penalised(a, b, penalty):
+    return jaxqr.lstsq(a, b, ridge=3.0, penalty=penalty)
+
+
+def approximated(a):
+    """The product of the two factors, since only that has a derivative."""
+    left, right = jaxqr.low_rank(a, min(2, a.shape[-1]))
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def definite(b):
+    """B with a dominant diagonal."""
+    b = arguments.square("b", b)
+    sums = (abs(b) + abs(b).mT).sum(-1, keepdims=True).astype(b.dtype)
+    return jnp.triu(b, 1) + jnp.tril(b, -1) + jnp.triu(jnp.tril(jnp.broadcast_to(sums, b.shape)))
+
+
 def like_qr(a):
     """A caller's routine, with other signs than ours."""
     q, r = jaxqr.qr(a, method="givens")
@@ -174,13 +202,21 @@ TABLE |= {
     "linalg matrix_rank": Entry(ranked, (TALL,)),
     "linalg eigh": Entry(lambda a: linalg.eigh(a, "U", symmetrize_input=False), (SQUARE,)),
     "linalg eigvalsh": Entry(linalg.eigvalsh, (SQUARE,)),
+    "diagnostics": Entry(diagnosed, (TALL, (5, 2))),
+    "diagnostics wide weights ridge": Entry(
+        diagnosed_with_a_ridge, (WIDE, (3, 2), (3, 1)), scaled=0
+    ),
+    "lstsq penalty": Entry(penalised, (TALL, (5, 2), (2, 3)), scaled=3, linear=True),
+    "low_rank": Entry(approximated, (TALL,)),
+    "eigh b": Entry(lambda a, b: jaxqr.eigh(a, definite(b)), (SQUARE, SQUARE), scaled=1),
+    "eigvalsh b": Entry(lambda a, b: jaxqr.eigvalsh(a, definite(b)), (SQUARE, SQUARE)),
 }
 
 
 VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2")}
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
 VARIANTS |= {"lstsq rcond", "svd full", "covariance qr", "eigh qr", "eigvalsh qr"}
-VARIANTS |= {"covariance fast", "lq l", "polar proper", "eigh kernel", "svd kernel"}
+VARIANTS |= {"covariance fast", "lq l", "polar proper", "eigh kernel", "svd kernel", "eigvalsh b"}
 VARIANTS |= {f"linalg {name}" for name in ("lstsq", "pinv", "svdvals", "matrix_rank", "eigvalsh")}
 
 

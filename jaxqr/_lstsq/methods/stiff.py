@@ -12,7 +12,7 @@ from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm
+from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm, scaled
 from jaxqr._lanes.sums import largest
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.augmented import Factors
@@ -43,7 +43,12 @@ def _levelled(p: Problem, a: Array) -> Array:
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     (a, b), stiff = p.stacked(), ~p.has_mild_weights()
     (m, n), k, size = a.shape[:2], b.shape[1], p.full_rank
-    level = jnp.where(stiff, _levelled(p, a), a)
+    level = _levelled(p, a)
+    if p.counted is not None:  # the size of a penalty is part of its weight
+        excess = p._replace(a=level).excess_of_penalty()
+        level = scaled(level, jnp.maximum(jnp.where(p.counted == 0, -excess, excess), 0)[:, None])
+        stiff |= abs(excess) > 2
+    level = jnp.where(stiff, level, a)
     rows, sides = (level, b) if with_q or p.is_wide else compact(p, level, b)
     # The solutions for the extra sides take any x to the shortest that fits as well.
     sides = jnp.concatenate([sides, eye(m, m, a) if p.is_wide else rows], axis=1)

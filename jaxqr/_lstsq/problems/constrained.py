@@ -27,9 +27,10 @@ from jaxqr._lanes.scaling import (
     scaled,
 )
 from jaxqr._lanes.sums import largest
+from jaxqr._lstsq.plan import Plan
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.problems.elimination import Eliminated, eliminate
-from jaxqr._lstsq.solve import lstsq
+from jaxqr._lstsq.solve import fitted, lstsq, solved
 from jaxqr._qr.rank import noise_level
 from jaxqr._qr.rowwise import CANCELLED
 from jaxqr._target.floats import limit
@@ -73,7 +74,11 @@ def _relaxed(
     a = jnp.block([[r, own], [p.a, zeros(len(p.a), slack, r)]])
     b = jnp.block([[y, with_diagonal(zeros(q, q, y), 1)], [p.b, zeros(len(p.a), q, y)]])
     weights = None if p.weights is None else jnp.concatenate([jnp.full(q, weight), p.weights])
-    x, _, rank = lstsq(a, b, None, weights, p.ridge, method)
+    counted = (
+        None if p.counted is None else jnp.concatenate([jnp.ones(q, p.counted.dtype), p.counted])
+    )
+    relaxed = Problem.of(a, b, weights, p.ridge)._replace(counted=counted)
+    x, rank = fitted(relaxed, None, Plan.of(relaxed, None, method), "x", "rank")
     rank = jnp.minimum(rank - (own != 0).sum(dtype=rank.dtype), n)
     return x[:n, :k], x[:n, k:], rank
 
@@ -111,15 +116,12 @@ def _misfit(p: Problem, x: Array) -> Array:
     return p.misfit(r)
 
 
-def constrained(
-    a: Array, b: Array, c: Array, d: Array, weights: Array | None, ridge: Array | None, method: str
-) -> Sequence[Array]:
-    (k,) = jnp.broadcast_shapes(b.shape[1:], d.shape[1:])
-    b, d = (jnp.broadcast_to(y, (len(y), k)) for y in (b, d))
+def constrained(given: Problem, c: Array, d: Array, method: str) -> Sequence[Array]:
+    (k,) = jnp.broadcast_shapes(given.b.shape[1:], d.shape[1:])
+    b, d = (jnp.broadcast_to(y, (len(y), k)) for y in (given.b, d))
+    given, c, d = placed_alike((given._replace(b=b), c, d))
     if len(c) == 0:
-        return lstsq(a, b, None, weights, ridge, method)
-    a, b, c, d, weights, ridge = placed_alike((a, b, c, d, weights, ridge))
-    given = Problem.of(a, b, weights, ridge)
+        return solved(given, None, method)
     given = given if given.mask is None else given.without_unused_rows()
     p = _in_range(given)
     units, heaviest = _units(p)

@@ -117,28 +117,26 @@ def _inverse(p: Problem, rcond: Array | None, method: str, pinv: bool) -> Array:
     return operation(p, lax.stop_gradient(rcond), wanted=(0,), plan=plan, pinv=pinv)[0]
 
 
-def covariance(
-    a: Array, rcond: Array | None, weights: Array | None, ridge: Array | None, method: str
-) -> Array:
-    """The covariance of one problem. A wide A is made square by zero rows, as the result is."""
-    if (extra := a.shape[1] - len(a)) > 0:
-        a, weights = jax.tree.map(
+def covariance(p: Problem, rcond: Array | None, method: str) -> Array:
+    """A wide A is made square by zero rows, as the result is."""
+    if (extra := p.a.shape[1] - len(p.a)) > 0:
+        rows = jax.tree.map(
             lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),
-            placed_alike((a, weights)),
+            placed_alike(p._replace(ridge=None)),
         )
-    p = Problem.of(a, unfolded(zeros(len(a), 1, a)), weights, ridge)
-    return _inverse(p, rcond, method, pinv=False)
+        p = rows._replace(ridge=p.ridge)
+    return _inverse(p._replace(b=unfolded(zeros(len(p.a), 1, p.a))), rcond, method, pinv=False)
 
 
 def pinv(a: Array, rcond: Array | None) -> Array:
     """A⁺. No identity is formed that is larger than A."""
     m, n = a.shape
     if m < n:
-        return lstsq(a, eye(m, m, a), rcond)[0]
+        return lstsq(a, eye(m, m, a), rcond=rcond)[0]
     if rcond is None:
         return _inverse(Problem(a, a[:, :0]), None, "auto", pinv=True)
     # An rcond cuts A and its adjoint alike, unlike the default rank.
-    return lstsq(a, eye(m, m, a), rcond)[0] if m == n else adjoint(pinv(adjoint(a), rcond))
+    return lstsq(a, eye(m, m, a), rcond=rcond)[0] if m == n else adjoint(pinv(adjoint(a), rcond))
 
 
 def project(a: Array, b: Array, rcond: Array | None) -> Array:

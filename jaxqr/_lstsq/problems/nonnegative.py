@@ -45,6 +45,8 @@ def _has_drowned_rows(given: Problem) -> Array:
     p, (heaviest, lightest) = given.without_unused_rows(), given.extreme_weights()
     sizes = column_sizes(transpose(p.whiten(p.a / nonzero(column_sizes(p.a)))))
     is_light = (sizes > 0) & (sizes <= eps(sizes) ** 0.2 * largest(sizes))
+    if p.counted is not None:  # the size of a penalty is part of its weight
+        heaviest = scaled(heaviest, 2 * abs(p.excess_of_penalty()))
     return (heaviest * eps(sizes) > lightest) & some(is_light)
 
 
@@ -97,8 +99,8 @@ def _tied_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
         return (r, _tied(*primals)[1]), moved
 
 
-def nnls(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Sequence[Array]:
-    given = placed_alike(Problem.of(a, b, weights, ridge))
+def nnls(given: Problem) -> Sequence[Array]:
+    given = placed_alike(given)
     units = Units.of(given)[0]
     x, z, rank = jax.vmap(_search, (None, 1, 1))(*_reduced(lax.stop_gradient(given)))
     p = units.for_derivative(given)

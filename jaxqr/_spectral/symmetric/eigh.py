@@ -47,7 +47,14 @@ def _ascending(values: Array, v: Array) -> tuple[Array, Array]:
     return unpermute(values, place), unpermute(v, place, 1)
 
 
-def _diagonalize(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Array]:
+def by_routine(kernel: Routine, a: Array) -> tuple[Array, Array, Array]:
+    """The results of `diagonalize`, from a caller's routine."""
+    values, v = foreign.call(kernel, a, {"eigenvalues": a[0].real, "eigenvectors": a})
+    return *_ascending(values, v), is_finite(values[:, None], v)
+
+
+def diagonalize(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Array]:
+    """For a Hermitian A at a safe scale: its ascending values, its vectors, and where they hold."""
     n = len(a)
     by_jacobi = method == "auto" and n <= thresholds.JACOBI_ORDER
     if by_jacobi and a.ndim > 2 and 1 < n <= thresholds.UNROLLED_STEPS:
@@ -61,16 +68,16 @@ def _diagonalize(a: Array, vectors: bool, method: str) -> tuple[Array, Array, Ar
     return *_ascending(values, v), converged
 
 
-def _in_standard_form(diagonalize: Callable[[Array], Any], a: Array, vectors: bool) -> Arrays:
-    """Run ``diagonalize`` on the Hermitian part of A at a safe scale, and fix the phases."""
+def _in_standard_form(solve: Callable[[Array], Any], a: Array, vectors: bool) -> Arrays:
+    """Run ``solve`` on the Hermitian part of A at a safe scale, and fix the phases."""
     a, e, finite = prepare(a)
-    values, v, converged = diagonalize(hermitian_part(a))
+    values, v, converged = solve(hermitian_part(a))
     results = (scaled(values, e), standard_phases(v)[0]) if vectors else (scaled(values, e),)
     return nan_unless(finite & converged, results)
 
 
 def _eigh(a: Array, vectors: bool = True, method: str = "auto") -> Arrays:
-    return _in_standard_form(lambda h: _diagonalize(h, vectors, method), a, vectors)
+    return _in_standard_form(lambda h: diagonalize(h, vectors, method), a, vectors)
 
 
 def _jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
@@ -95,9 +102,5 @@ def eigh(a: Array, method: str = "auto", kernel: Routine | None = None) -> Array
     """The eigenvalues and vectors of one matrix, by our ``method`` or by a caller's routine."""
     if kernel is None or a.size == 0:
         return _eigh_op(a, method=method)
-
-    def diagonalize(h: Array) -> tuple[Array, Array, Array]:
-        values, v = foreign.call(kernel, h, {"eigenvalues": h[0].real, "eigenvectors": h})
-        return *_ascending(values, v), is_finite(values[:, None], v)
-
-    return foreign.with_rule(_RULE, lambda a: _in_standard_form(diagonalize, a, True), a)
+    solve = functools.partial(by_routine, kernel)
+    return foreign.with_rule(_RULE, lambda a: _in_standard_form(solve, a, True), a)

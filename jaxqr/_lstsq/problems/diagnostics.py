@@ -1,0 +1,236 @@
+"""Leverage and log det G, from the factors M Z = Q that a fit has kept.
+
+Z turns the matrix G of the normal equations into the identity, so the leverage is in the rows of Q
+and the determinant follows from that of Z. If the problem moves and Z stays, G becomes I + D. The
+powers of D then give the derivatives of both, to any order and with no further solve.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr._lanes.choices import nan_unless, repair
+from jaxqr._lanes.indexing import (
+    Index,
+    adjoint,
+    diagonal,
+    eye,
+    index,
+    scan,
+    take,
+    transpose,
+    triu,
+    zeros,
+)
+from jaxqr._lanes.products import inner, matmul
+from jaxqr._lanes.rounding import change
+from jaxqr._lanes.scaling import divide, magnitude, nonzero, norm, real_inner
+from jaxqr._lanes.sums import argmax, pick, total
+from jaxqr._lstsq import fit
+from jaxqr._lstsq.augmented import Augmented, Conditioning, System
+from jaxqr._lstsq.fit import Fit, Kept
+from jaxqr._lstsq.plan import Plan, Route
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.solve import operation
+from jaxqr._target.fusion import stored
+from jaxqr._transform.operation import Attempt, Operation
+
+# Q is taken as it is if it is orthonormal to about this many eps.
+_HARMLESS = 64
+
+
+def _orthonormal(augmented: Augmented, always: bool) -> tuple[Array, Array]:
+    """Q and Z, after one more step of Cholesky QR where Q may be far from orthonormal.
+
+    The step is taken to first order, which squares the error. It also gives their own digits to the
+    tiny entries of a heavy row, which a derivative multiplies by the size of that row.
+    """
+    z, q, known, passes, _ = augmented.factors
+    if q is None:
+        q = matmul(augmented.m, z)
+    elif known is not None and passes is not None:
+        q = jnp.where(passes > 0, q, matmul(augmented.m, z))
+
+    def step(q: Array, z: Array) -> tuple[Array, Array]:
+        defect = inner(q, q) - eye(len(z), len(z), z)
+        t = eye(len(z), len(z), z) - (triu(defect) + triu(defect, 1)) / 2
+        return matmul(q, t), matmul(z, t)
+
+    if always:
+        return step(q, z)
+    known = known or Conditioning.of(norm(augmented.m, core=2), z)
+    needed = jnp.maximum(known.amplification, known.condition) > _HARMLESS
+    return repair(needed if passes is None else needed | (passes > 1), step, (q, z), q, z)
+
+
+def _pivots(z: Array) -> Array:
+    """Those of Gaussian elimination, which is exact if Z is a triangle with its rows shuffled."""
+
+    def step(rest: Array, j: Index) -> tuple[Array, Array]:
+        column = stored(take(rest, j, 1))
+        i = argmax(magnitude(column))
+        row = pick(rest, i)
+        rest -= (column / take(row, j))[:, None] * row
+        return jnp.where(index(rest) == i, 0, rest), take(row, j)
+
+    return scan(step, z, len(z))[1]
+
+
+def _following(overlaps: Array, order: int, *bases: Array) -> Sequence[Array]:
+    """Take out of each column of these bases what it has gained along the columns before it.
+
+    That changes no span and no determinant. It spares higher derivatives the square of the change
+    in a heavy row, which would have to cancel.
+    """
+    return [b - matmul(b, triu(change(overlaps), 1)) for b in bases] if order > 1 else bases
+
+
+def _series(d: Array, y: Array, order: int) -> tuple[Array, Array]:
+    """Y (I + D)⁻¹ and log det(I + D), to this order in D."""
+    power, term, log = -d, y, jnp.zeros_like(d[0, 0].real)
+    for k in range(1, order + 1):
+        term = -matmul(term, d)
+        y, log, power = y + term, log - total(diagonal(power).real) / k, -matmul(power, d)
+    return y, log
+
+
+def _diagonal_of_outer(x: Array, y: Array) -> Array:
+    """The real part of the diagonal of X Yᴴ."""
+    return real_inner(transpose(x), transpose(y))
+
+
+def _tall(system: System, q: Array, z: Array, order: int) -> tuple[Array, Array]:
+    """The leverage and the change of log det. With B = A Z, the former is in W B (I + D)⁻¹ Bᴴ."""
+    p, q = system.problem, q[system.problem.ridge_rows :]
+    if order == 0:
+        return _diagonal_of_outer(q, q), jnp.zeros_like(z[0, 0].real)
+    fixed = system._replace(problem=lax.stop_gradient(p))
+    b = fixed.unweighted(q, None, -z) + matmul(change(p.a), z)
+    b, z = _following(inner(lax.stop_gradient(p.weigh(b)), b), order, b, z)
+    d = change(inner(b, p.weigh(b)) + inner(z, system.beta(z)))
+    weighted, log = _series(d, p.weigh(b), order)
+    return _diagonal_of_outer(weighted, b), log
+
+
+def _wide(system: System, q: Array, z: Array, order: int) -> tuple[Array, Array]:
+    """The same from K = U A Aᴴ V + λ I, where U V = W. The leverage is in I − λ K⁻¹.
+
+    U and V are the square roots of the weights. Those have no derivative at zero, so there U is 1
+    and V the weight. Z then needs other entries in that row to invert K from the right.
+    """
+    p, ones = system.problem, jnp.ones_like(z[:, :1].real)
+    leverage, log = ones[:, 0], jnp.zeros_like(ones[0, 0])
+    if p.ridge is not None:
+        fixed, q, w = lax.stop_gradient(p), q[len(z) :], p.weigh(ones)
+        u = jnp.sqrt(nonzero(w))
+        left, right, y = u * p.a, divide(w, u) * p.a, z
+        if order and p.weights is not None:
+            y -= system._replace(problem=fixed).absent(matmul(fixed.a, q))
+        b = q + change(inner(right, y))
+        c = q + change(inner(left, z)) + inner(fixed.a, jnp.where(w == 0, z, 0))
+        b, c, y, z = _following(inner(q, b), order, b, c, y, z)
+        d = change(inner(c, b) + p.ridge * inner(z, y))
+        inverse, log = _series(adjoint(d), z, order)
+        leverage -= p.ridge * _diagonal_of_outer(y, inverse)
+        # Where that cancels, take it from U A Aᴴ V K⁻¹.
+        leverage = jnp.where(
+            leverage < 1 / 16, _diagonal_of_outer(matmul(left, b), inverse), leverage
+        )
+
+    def with_dependent_rows() -> Array:
+        outside = system._replace(smooth=order > 0).other().solve(eye(len(z), len(z), z), None)[0]
+        return 1 - diagonal(outside).real
+
+    return system.if_deficient(with_dependent_rows, leverage), log
+
+
+def _expansion(system: System, order: int) -> tuple[Array, Array, Array]:
+    """The leverage and the change of log det, to this order; and the Z that they refer to."""
+    p, (q, z) = system.problem, _orthonormal(system.augmented, always=order > 0)
+    leverage, log = (_wide if p.is_wide else _tall)(system, q, z, order)
+    return leverage if p.missing is None else jnp.where(p.missing[:, 0], 0, leverage), log, z
+
+
+def _without_sides(p: Problem, kept: Kept) -> tuple[Problem, Kept]:
+    """With zeros for b, on which neither leverage nor determinant depends."""
+    units = kept.units._replace(b=jnp.zeros((1, *p.a.shape[2:]), kept.units.b.dtype))
+    return p._replace(b=zeros(len(p.a), 1, p.a)), kept._replace(units=units)
+
+
+def _values(given: Problem, found: Fit, plan: Plan, route: Route) -> tuple[Array, Array]:
+    """The leverage, and log det MᴴM in the caller's units."""
+    (p, kept), rank = _without_sides(given, found.kept), found.rank
+    kept = kept.only_of(route, plan) if route == plan.first else kept
+    system = kept.system(p, plan, None if route.is_triangular else rank)
+    leverage, _, z = _expansion(system, 0)
+    leverage = jnp.clip(leverage, 0, 1)
+    leverage = leverage if p.weights is None else jnp.where(p.weights == 0, 0, leverage)
+
+    if route.is_triangular:
+        logdet = -2 * total(jnp.log(abs(diagonal(z))))
+    else:  # the weights of a wide fit scale the rows of Z
+        rows = nonzero(norm(system.augmented.m, core=2)) if p.is_wide else jnp.ones_like(z[0].real)
+        logdet = 2 * total(jnp.log(rows) - jnp.log(abs(_pivots(rows[:, None] * z))))
+        logdet = jnp.where(rank < len(z), -jnp.inf, logdet)
+    logdet += math.log(4) * kept.units.volume(len(z)).astype(logdet.dtype)
+    return nan_unless(rank >= 0, (leverage, logdet))
+
+
+def _first(p: Problem, rcond: None, plan: Plan, for_rule: bool) -> Attempt:
+    if (attempt := fit.first(p, rcond, plan, for_rule)) is None or plan.first is None:
+        return None
+    return (*attempt[0], _values(p, attempt[0], plan, plan.first)), attempt[1]
+
+
+def _last(p: Problem, rcond: None, plan: Plan, for_rule: bool) -> Sequence[Any]:
+    found = fit.last(p, rcond, plan, for_rule)
+    return *found, _values(p, found, plan, plan.last)
+
+
+def _placeholders(p: Problem, rcond: None, plan: Plan, for_rule: bool) -> Sequence[Any]:
+    real = p.a.real.dtype
+    return *fit.placeholders(p, rcond, plan, for_rule), (
+        jnp.zeros(len(p.a), real),
+        jnp.zeros((), real),
+    )
+
+
+def _moving(
+    p: Problem, kept: Kept, rank: Array, values: tuple[Array, Array], plan: Plan, order: int
+) -> tuple[Array, Array]:
+    """The `_values`, as functions of the problem to this order."""
+    if order == 0:
+        return values
+    leverage, log, _ = _expansion(kept.system(p, plan, rank if plan.any_rank else None), order)
+    failed = jnp.where(rank < 0, jnp.nan, 1)
+    log = jnp.where(jnp.isinf(values[1]), 0, log)
+    return values[0] + failed * change(leverage), values[1] + failed * log
+
+
+def _unmoved(p: Problem, kept: Kept, rank: Array, values: Any, **options: Any) -> Any:
+    return values
+
+
+def diagnostics(p: Problem, rows: int, method: str) -> Sequence[Array]:
+    """x, the residual, the leverage, log det G and the rank. The last so many rows are data."""
+    plan, (m, n) = Plan.of(p, None, method), p.a.shape
+    fitting = dataclasses.replace(
+        operation(plan), kernel=_last, fast=_first, placeholders=_placeholders
+    )
+    *results, leverage, logdet = fitting(p, None, plan=plan, for_rule=True)
+    x, _, residual, _, _, rank, kept = fit.unflattened(p, plan, results)
+    moving = Operation(_moving, _unmoved, tiling=fitting.tiling)
+    leverage, logdet = moving(
+        *_without_sides(p, kept), rank, (leverage, logdet), plan=plan, order=0
+    )
+    if p.is_wide:  # G has n − m more eigenvalues, and each is the ridge
+        ridge = jnp.zeros_like(logdet) if p.ridge is None else p.ridge
+        more = (n - m) * jnp.log(nonzero(ridge))
+        logdet = jnp.where((ridge == 0) & (rank >= 0), -jnp.inf, logdet + more)
+    if (weights := p.weights if p.mask is None else p.mask) is not None:
+        residual = jnp.where(weights[:, None] == 0, 0, residual)
+    return x, residual[m - rows :], leverage[m - rows :], logdet, rank
