@@ -8,12 +8,12 @@ import jax
 
 from benchmarks import (
     accuracy,
+    bounded,
     cores,
     costs,
     first_call,
     functions,
     growth,
-    nonnegative,
     programs,
     steps,
     swap,
@@ -57,8 +57,9 @@ command = commands.add_parser("costs", help=costs.__doc__)
 command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as 'penalty'")
 command.set_defaults(run=lambda args: costs.main(args.jobs))
 
-command = commands.add_parser("nnls", help=nonnegative.__doc__)
-command.set_defaults(run=lambda args: nonnegative.main())
+command = commands.add_parser("bounds", aliases=["nnls"], help=bounded.__doc__)
+command.add_argument("jobs", nargs="?", default="", help="a regular expression, such as '= 1'")
+command.set_defaults(run=lambda args: bounded.main(args.jobs))
 
 command = commands.add_parser("swap", help=swap.__doc__)
 command.set_defaults(run=lambda args: swap.main())

@@ -1,8 +1,8 @@
-"""Learn the pure components of simulated spectra, by the gradient through `nnls`.
+"""Learn the pure components of simulated spectra, by the gradient through a fit with bounds.
 
-Each spectrum is a non-negative mixture of a few components, plus noise. The amounts are solved for
-inside the loss, so the optimiser sees the components alone. Most spectra lack one of them, which is
-what makes the answer unique.
+Each spectrum is a mixture of a few components, plus noise. Their abundances are non-negative and
+sum to one. They are solved for inside the loss, so the optimiser sees the components alone. Many
+spectra lack one of the components, which is what makes the answer unique.
 """
 
 import argparse
@@ -25,12 +25,18 @@ def unit_columns(a: Array) -> Array:
     return a / jnp.linalg.norm(a, axis=0)
 
 
-def simulate(rng: np.random.Generator) -> tuple[Array, Array]:
-    """The true components and the spectra, both as columns."""
+def simulate(rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """The true components, the abundances and the spectra, all as columns."""
     shapes = [sum(np.exp(-(((CHANNELS - at) / width) ** 2)) for at, width in p) for p in PEAKS]
     components = unit_columns(jnp.array(shapes).T)
-    amounts = np.maximum(rng.standard_normal((len(PEAKS), SPECTRA)) + 0.3, 0)
-    return components, components @ amounts + NOISE * rng.standard_normal((len(CHANNELS), SPECTRA))
+    abundances = rng.dirichlet(np.full(len(PEAKS), 0.4), SPECTRA).T
+    noise = NOISE * rng.standard_normal((len(CHANNELS), SPECTRA))
+    return components, abundances, components @ abundances + noise
+
+
+def unmix(components: Array, spectra: Array) -> jaxqr.LstsqResult:
+    sum_to_one = jnp.ones((1, len(PEAKS))), jnp.ones(1)
+    return jaxqr.lstsq(components, spectra, bounds=(0, 1), constraints=sum_to_one)
 
 
 @jax.jit
@@ -39,7 +45,7 @@ def learn(start: Array, spectra: Array) -> tuple[Array, Array]:
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
 
     def loss(components: Array) -> Array:
-        return jaxqr.nnls(components, spectra).residuals.sum() / spectra.size
+        return unmix(components, spectra).residuals.sum() / spectra.size
 
     def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple, Array]:
         components, moments = state
@@ -71,11 +77,14 @@ def main() -> None:
     args = parser.parse_args()
 
     rng = np.random.default_rng(0)
-    true, spectra = simulate(rng)
+    true, abundances, spectra = simulate(rng)
     learned, history = learn(unit_columns(jnp.array(rng.random(true.shape))), spectra)
     print(f"RMS residual at the start  {history[0]:.4f}")
     print(f"RMS residual at the end    {history[-1]:.4f}  (the noise is {NOISE})")
     print(f"worst cosine with the truth  {(true.T @ learned).max(1).min():.4f}")
+    found = unmix(learned[:, (true.T @ learned).argmax(1)], spectra).x
+    print(f"RMS error of the abundances  {jnp.sqrt(((found - abundances) ** 2).mean()):.4f}")
+    print(f"their sums differ from one by  {abs(found.sum(0) - 1).max():.1e}")
     plot(spectra, true, learned, history, args.plot)
     print(f"plot saved to {args.plot}")
 

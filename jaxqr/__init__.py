@@ -54,7 +54,7 @@ from jaxqr._spectral.api import (
 )
 from jaxqr._update.api import append_rows, qr_delete, qr_insert, qr_update, remove_rows
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BalanceResult",

@@ -103,6 +103,8 @@ def test_unmixing(run, tmp_path):
     out = run("unmixing.py")
     assert number(out, "at the end") < 0.0101
     assert number(out, "with the truth") > 0.999
+    assert number(out, "of the abundances") < 0.02
+    assert number(out, "from one by") < 1e-6
     assert (tmp_path / "unmixing.png").stat().st_size > 0
 
 

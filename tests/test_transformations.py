@@ -225,7 +225,9 @@ def test_float64_enabled_inside_jit_and_exported_for_tpu(entry):
             return y.astype("complex64" if y.dtype.kind == "c" else "float32").real
 
     with jax.enable_x64(False):
-        gradient = jax.jit(jax.value_and_grad(lambda *args: loss(*args).sum()))
+        gradient = jax.jit(
+            jax.value_and_grad(lambda *args: loss(*args).sum(), range(len(entry.shapes)))
+        )
         program = exported(gradient, "tpu", *entry.arguments("float32", batch=(9,)))
     assert_portable(program)
     text = program.mlir_module()

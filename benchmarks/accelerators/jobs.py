@@ -118,6 +118,12 @@ FUNCTIONS = [
     *(_same(name, SQUARE, (1, 3)) for name in ("append_rows", "remove_rows")),
     _same("solve_triangular", SQUARE, (3,)),
     Job("qr_pivoted", jaxqr.qr_pivoted, QR_PIVOTED.contenders["jax.scipy.linalg.qr"], (TALL,)),
+    Job(
+        "bounds",
+        lambda a, b: jaxqr.lstsq(a, b, bounds=(0, 1), constraints=(a[:1], b[:1])),
+        None,
+        (TALL, (5,)),
+    ),
     Job("low_rank", lambda a: jaxqr.low_rank(a, 2), None, (TALL,)),
     Job("eigh(a, b)", jaxqr.eigh, None, (SQUARE, SQUARE)),
     Job("qr_banded", lambda a: jaxqr.qr_banded(a, 1), None, (SQUARE,)),

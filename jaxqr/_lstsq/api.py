@@ -1,6 +1,6 @@
 """The public least-squares functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxqr._lstsq import plan, solve
 from jaxqr._lstsq.problem import Problem
-from jaxqr._lstsq.problems import inverses, nonnegative, substitution
+from jaxqr._lstsq.problems import bounded, inverses, substitution
 from jaxqr._lstsq.problems.constrained import constrained
 from jaxqr._lstsq.problems.diagnostics import diagnostics as diagnose
 from jaxqr._qr.api import QRFactor, factor_operands
@@ -65,11 +65,16 @@ def _check_penalty(penalty: ArrayLike | None, a: Array) -> Array | None:
     return arguments.matrix("penalty", penalty)
 
 
-def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, Array], bool]:
-    """C and d as matrices, and whether d was a vector."""
-    if not isinstance(constraints, tuple | list) or len(constraints) != 2:
-        got = type(constraints).__name__
-        raise TypeError(f"`constraints` got a {got}. Pass a pair (c, d), which means c @ x = d.")
+def _check_pair(name: str, pair: Any, meaning: str) -> None:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(f"`{name}` got a {type(pair).__name__}. Pass a pair {meaning}.")
+
+
+def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, Any], bool]:
+    """C and d as matrices, or None; and whether d was a vector."""
+    if constraints is None:
+        return {"constraints[0]": None, "constraints[1]": None}, True
+    _check_pair("constraints", constraints, "(c, d), which means c @ x = d")
     c, n = arguments.array("constraints[0]", constraints[0]), a.shape[-1]
     if c.ndim < 2 or c.shape[-1] != n:
         raise ValueError(
@@ -84,6 +89,35 @@ def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, 
             f"Pass as many of each, or one for all."
         )
     return {"constraints[0]": c, "constraints[1]": d}, vector
+
+
+def _check_bounds(bounds: Any, n: int) -> dict[str, arguments.Real]:
+    """Both bounds, with an entry for each column."""
+    _check_pair("bounds", bounds, "(low, high), which means low <= x <= high")
+    found = {}
+    for i, (given, default) in enumerate(zip(bounds, (-jnp.inf, jnp.inf), strict=True)):
+        name = f"bounds[{i}]"
+        x = arguments.real(name, default if given is None else given).value
+        assert x is not None
+        if x.shape[-1:] not in ((), (1,), (n,)):
+            raise ValueError(
+                f"`{name}` got shape {x.shape}, but `a` has {n} columns. Pass a number, or one for "
+                f"each column: ({n},) or (..., {n})."
+            )
+        found[name] = arguments.Real(jnp.broadcast_to(x, (*x.shape[:-1], n)), 1)
+    return found
+
+
+def _check_real(matrices: Mapping[str, Any], user: str) -> None:
+    for name, x in matrices.items():
+        if x is not None and jnp.iscomplexobj(x := arguments.array(name, x)):
+            raise TypeError(f"`{name}` got dtype {x.dtype}. Pass real numbers, which {user} needs.")
+
+
+def _refuse(name: str, others: dict[str, bool]) -> None:
+    for other, is_given in others.items():
+        if is_given:
+            raise ValueError(f"`{name}` cannot be combined with `{other}`. Pass only one of them.")
 
 
 def _call(
@@ -117,6 +151,12 @@ def as_solution(results: Sequence[Array], vector: bool) -> LstsqResult:
     return LstsqResult(x[..., 0], residuals[..., 0], rank) if vector else LstsqResult(*results)
 
 
+def _as_searched(results: Sequence[Array], vector: bool) -> LstsqResult:
+    """The same, where each column of b has a rank of its own."""
+    x, residuals, rank = results
+    return as_solution((x, residuals, rank[..., 0] if vector else rank), vector)
+
+
 @compiled("method", "refine")
 def lstsq(
     a: ArrayLike,
@@ -129,6 +169,7 @@ def lstsq(
     refine: bool = False,
     constraints: tuple[ArrayLike, ArrayLike] | None = None,
     penalty: ArrayLike | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> LstsqResult:
     """The shortest x that minimises Σ wᵢ |aᵢ x − bᵢ|² + ridge·‖x‖².
 
@@ -153,6 +194,11 @@ def lstsq(
             then that of A and C stacked. It takes no ``rcond`` or ``refine``.
         penalty: A matrix L of shape (..., p, n). The ridge term becomes ridge·‖L x‖², and ``ridge``
             defaults to 1. It may be zero, or so large that L x = 0 is in effect a constraint.
+        bounds: A pair (low, high) for real input. Each is a number or has shape (..., n), and may
+            be infinite, None or equal to the other. x then lies within them exactly, and is NaN if
+            no such x satisfies the ``constraints``. It is found as in `nnls`: ``rank`` counts the
+            columns in use, and of several x that fit equally well it need not be the shortest. It
+            takes no ``rcond``, ``refine`` or ``method``.
 
     Returns:
         ``x`` of shape (..., n) or (..., n, k); ``residuals``, the sum above without the ridge term,
@@ -171,20 +217,28 @@ def lstsq(
     >>> fit = jaxqr.lstsq(line, jnp.array([1.0, 5.0]), ridge=2.0, penalty=only_the_slope)
     >>> print(jnp.array_str(fit.x, precision=3))
     [3. 1.]
+    >>> sum_to_one, b = (jnp.ones((1, 3)), jnp.ones(1)), jnp.array([0.9, 0.5, -1.0])
+    >>> fit = jaxqr.lstsq(jnp.eye(3), b, bounds=(0, 1), constraints=sum_to_one)
+    >>> print(jnp.array_str(fit.x, precision=3), fit.rank)
+    [0.7 0.3 0. ] 2
     """
     arguments.option("method", method, plan.NAMES)
     arguments.option("refine", refine, (False, True))
     matrices, vector = check_system(a, b)
     reals = check_parameters(matrices["a"].shape[-2], weights, ridge, rcond=rcond)
-    if constraints is None:
+    if constraints is None and bounds is None:
         results = _call(solve.solved, matrices, penalty, reals, method=method, refine=refine)
         return as_solution(results, vector)
-    if reals.pop("rcond").value is not None or refine:
-        name = "refine=True" if refine else "rcond"
-        raise ValueError(f"`constraints` cannot be combined with `{name}`. Pass only one of them.")
+    others = {"rcond": reals.pop("rcond").value is not None, "refine=True": refine}
     pair, one_side = _check_constraints(constraints, *matrices.values())
-    results = _call(constrained, matrices, penalty, reals, pair, method=method)
-    return as_solution(results, vector and one_side)
+    if bounds is None:
+        _refuse("constraints", others)
+        results = _call(constrained, matrices, penalty, reals, pair, method=method)
+        return as_solution(results, vector and one_side)
+    _refuse("bounds", others | {f"method={method!r}": method != "auto"})
+    _check_real(matrices | pair | {"penalty": penalty}, "`bounds`")
+    reals |= _check_bounds(bounds, matrices["a"].shape[-1])
+    return _as_searched(_call(bounded.bounded, matrices, penalty, reals, pair), vector and one_side)
 
 
 @compiled()
@@ -200,7 +254,8 @@ def nnls(
 
     The arguments are those of `lstsq`, and real. The entries of x that are not in use are exactly
     zero, and so are their derivatives. If several x fit equally well, it is one on independent
-    columns.
+    columns. For other bounds, or for an x that sums to one, pass ``bounds`` and ``constraints`` to
+    `lstsq`. A heavy row of ones is no substitute: it loses digits.
 
     Returns:
         ``x`` and ``residuals`` as in `lstsq`; and ``rank``, the number of columns in use, with the
@@ -213,11 +268,9 @@ def nnls(
     [3. 0.] 4.0 1
     """
     matrices, vector = check_system(a, b)
-    for name, matrix in (matrices | {"penalty": penalty}).items():
-        arguments.real(name, matrix)
+    _check_real(matrices | {"penalty": penalty}, "`nnls`")
     reals = check_parameters(matrices["a"].shape[-2], weights, ridge)
-    x, residuals, rank = _call(nonnegative.nnls, matrices, penalty, reals)
-    return as_solution((x, residuals, rank[..., 0] if vector else rank), vector)
+    return _as_searched(_call(bounded.nnls, matrices, penalty, reals), vector)
 
 
 @compiled("method")

@@ -181,7 +181,7 @@ class Augmented(NamedTuple):
 
         r = self._or_zeros(f, g)
         y = self._times_z_adjoint(-g) if f is None and g is not None else defect(r)
-        first = jnp.full(y.shape[1:], jnp.inf, y.real.dtype)
+        first = jnp.full_like(y.real, jnp.inf, shape=y.shape[1:])
         inexact = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, first.shape)
         start = _Correction(r, y, self._times_z(y), first, inexact)
         r, y, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
@@ -374,8 +374,13 @@ class System(NamedTuple):
             s, v = inverse_adjoint(fixed, sides[:m].conj(), p.shards.sum(sides[m:].conj()))
             return jnp.concatenate([s, v / p.shards.devices]).conj()
 
-        parts = [side for side in (f, g) if side is not None]
-        sides = pad(jnp.concatenate(parts), m * (f is None), n * (g is None))
+        # JAX cannot transpose a `pad` in float64 once the caller's `jax.enable_x64` has ended.
+        given = g if f is None else f
+        assert given is not None
+        parts = zip((f, g), (m, n), strict=True)
+        sides = jnp.concatenate(
+            [zeros(size, given.shape[1], given) if y is None else y for y, size in parts]
+        )
         both = lax.custom_linear_solve(
             lambda z: jnp.concatenate(apply(z[:m], z[m:])),
             sides,

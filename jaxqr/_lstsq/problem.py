@@ -23,6 +23,7 @@ from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import largest, least, some, total
 from jaxqr._target.floats import limit
 from jaxqr._target.fusion import never, stored
+from jaxqr._target.primitives import precision_of
 
 
 class Problem(NamedTuple):
@@ -142,6 +143,20 @@ class Problem(NamedTuple):
         above, below = (least(jnp.where(shared, y, most)) for y in (ratios, -ratios))
         return jnp.clip(above, 0, most) - jnp.clip(below, 0, most)
 
+    def with_zero_rows(self, count: int) -> "Problem":
+        """The same fit, with so many more rows at the bottom."""
+        rows = jax.tree.map(
+            lambda x: jnp.concatenate([x, jnp.zeros((count, *x.shape[1:]), x.dtype)]),
+            self._replace(ridge=None),
+        )
+        return rows._replace(ridge=self.ridge)
+
+    def with_as_many_sides(self, d: Array) -> tuple["Problem", Array]:
+        """The problem and d, where one column of b or of d has been repeated to match the other."""
+        (k,) = jnp.broadcast_shapes(self.b.shape[1:], d.shape[1:])
+        b, d = (jnp.broadcast_to(y, (len(y), k)) for y in (self.b, d))
+        return self._replace(b=b), d
+
     def without_unused_rows(self) -> "Problem":
         """The problem with zeros in the rows of weight zero, which may have held anything."""
         weights = self.weights if self.mask is None else self.mask
@@ -220,8 +235,9 @@ def _missing_in_whole_rows(b: Array, weights: Array) -> Array:
 @_missing_in_whole_rows.defjvp
 def _missing_in_whole_rows_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     b, weights = primals
-    missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
-    return jnp.where(missing, jnp.inf, b), tangents[0]
+    with precision_of(primals):
+        missing = ((weights == 0) & ~jnp.isfinite(b).all(1))[:, None]
+        return jnp.where(missing, jnp.inf, b), tangents[0]
 
 
 def _root_weight(p: Problem, centred: bool) -> Array:

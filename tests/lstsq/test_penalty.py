@@ -114,3 +114,15 @@ def test_a_wrong_penalty_is_named():
         jaxqr.covariance(a, penalty=np.ones((3, 2)))
     with pytest.raises(TypeError, match="`penalty` got dtype complex128"):
         jaxqr.nnls(a, b, penalty=1j * np.eye(3))
+
+
+@pytest.mark.wide
+def test_nnls_is_right_or_nan_for_any_ridge(rng):
+    a, b = abs(dense(rng, (9, 5), "float32")), abs(dense(rng, 9, "float32"))
+    penalty, ridges = differences(5, 1, "f4"), np.geomspace(1e-2, 1e20, 23, dtype="float32")
+    expected = np.array([exactly(a, b, penalty, ridge) for ridge in ridges])
+    expected = np.where(expected.min(1, keepdims=True) > 0, expected, np.nan)
+    for scale in (np.ones_like(ridges), ridges**0.5):
+        x = jaxqr.nnls(a, b, ridge=ridges / scale**2, penalty=scale[:, None, None] * penalty).x
+        assert np.isfinite(x[:9]).all()
+        assert np.nanmax(abs(np.asarray(x) / expected - 1)) < 1e-3

@@ -58,6 +58,11 @@ def penalised(a, b, penalty):
     return jaxqr.lstsq(a, b, ridge=3.0, penalty=penalty)
 
 
+def within_bounds(a, b, c):
+    c = abs(arguments.matrix("c", c))
+    return jaxqr.lstsq(a.real, b.real, bounds=(0, 0.9), constraints=(c, c.mean(-1, keepdims=True)))
+
+
 def approximated(a):
     """The product of the two factors, since only that has a derivative."""
     left, right = jaxqr.low_rank(a, min(2, a.shape[-1]))
@@ -207,6 +212,7 @@ TABLE |= {
         diagnosed_with_a_ridge, (WIDE, (3, 2), (3, 1)), scaled=0
     ),
     "lstsq penalty": Entry(penalised, (TALL, (5, 2), (2, 3)), scaled=3, linear=True),
+    "lstsq bounds": Entry(within_bounds, (TALL, (5, 2), (1, 3)), may_be_empty=False),
     "low_rank": Entry(approximated, (TALL,)),
     "eigh b": Entry(lambda a, b: jaxqr.eigh(a, definite(b)), (SQUARE, SQUARE), scaled=1),
     "eigvalsh b": Entry(lambda a, b: jaxqr.eigvalsh(a, definite(b)), (SQUARE, SQUARE)),

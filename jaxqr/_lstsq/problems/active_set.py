@@ -1,23 +1,29 @@
-"""Lawson and Hanson's active set method for least squares with x ≥ 0 (1974, chapter 23).
+"""The active set method for least squares with bounds (Lawson and Hanson, 1974, chapter 23).
 
 It keeps Qᴴ [A b], with the columns in use first and triangular. A column comes in by one reflector
 and leaves by a chain of rotations. Each step does one or the other, in every lane at its own place.
+Any other column rests at one of its bounds (Stark and Parker, 1995), or waits between them.
 
 A step mixes only the rows in which its column is not zero. So a part of the problem keeps its
 digits beside a much larger one, if the two are independent or nearly so.
+
+Equations C x = d are q more rows on top. Each is solved for one of the first q columns, which is
+its basic column and is eliminated from all other rows. The triangle then gives the fit that keeps
+the equations. A basic column can leave only by handing its equation to another one in use.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repair, repeat, select
-from jaxqr._lanes.indexing import beside, excerpt, eye, index, pad, put, take, transpose
-from jaxqr._lanes.permutations import overwrite, swap, unpermute
-from jaxqr._lanes.products import matvec
-from jaxqr._lanes.scaling import eps, nonzero, norm, squared_lengths
-from jaxqr._lanes.sums import argmax, largest, pick, some
+from jaxqr._lanes.choices import repeat, select
+from jaxqr._lanes.indexing import Index, excerpt, index, pad, put, take, transpose
+from jaxqr._lanes.permutations import overwrite, swap
+from jaxqr._lanes.products import matmul, matvec, vecmat
+from jaxqr._lanes.scaling import column_sizes, eps, nonzero, squared_lengths
+from jaxqr._lanes.sums import argmax, largest, pick, some, total
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.reflectors import reflect, reflector
 from jaxqr._qr.rotations import rotation
@@ -29,46 +35,138 @@ STEPS_PER_COLUMN = 20
 # Rounding has moved each unit column by up to about this many eps.
 _ERROR = 2
 
+# An entry of an equation is zero if it is within this many eps of the terms that cancelled in it.
+_CANCELLED = 32
 
-class _State(NamedTuple):
-    """Everything is in the ``order`` of the columns, of which the first ``rank`` are in use."""
+# A column may take over an equation if no other in use has an entry this many times as large.
+_PIVOT_RATIO = 8
+
+
+class Labels(NamedTuple):
+    """What is known about each column of A, and moves with it.
+
+    Attributes:
+        order: Its place in A.
+        reach: How much of b lies in the rows where the column is not zero.
+        low, high: The bounds, or None for 0 and ∞.
+        sizes: With equations, how much elimination has magnified the column's rounding errors.
+        terms: With equations, the largest term that has gone into its entry in each of them.
+    """
+
+    order: Array
+    x: Array
+    reach: Array
+    low: Any = None
+    high: Any = None
+    sizes: Any = None
+    terms: Any = None
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        return (0, jnp.inf) if self.low is None else (self.low, self.high)
+
+    def table(self) -> Array:
+        parts = [y[:, None] for y in self[:_SINGLE_LABELS] if y is not None]
+        return jnp.concatenate(parts if self.terms is None else [*parts, self.terms], axis=1)
+
+    def load(self) -> Array:
+        """With equations, the size of the terms whose rounding errors x brings into b."""
+        return total(self.sizes * abs(self.x))
+
+
+_SINGLE_LABELS = Labels._fields.index("terms")
+
+
+class State(NamedTuple):
+    """The columns of A, of which the first ``rank`` are in use, and then b.
+
+    Attributes:
+        table: The `Labels` side by side, so that one operation moves them all.
+        leaving: With equations, a basic column that has still to leave, or −1.
+        growth: With equations, the largest of the `Labels.sizes` that a column in use has had.
+    """
 
     columns: Array
-    order: Array
-    reach: Array  # the share of b, at most 1, in the rows where a column of A is not zero
+    table: Array
     rank: Array
-    x: Array
     pending: Array
+    leaving: Array | None = None
+    growth: Array | None = None
+
+    @property
+    def equations(self) -> int:
+        return max(self.table.shape[1] - _SINGLE_LABELS, 0)
+
+    @property
+    def labels(self) -> Labels:
+        single = jnp.unstack(self.table[:, :_SINGLE_LABELS], axis=1)
+        return Labels(*single, *[self.table[:, _SINGLE_LABELS:]] * bool(self.equations))
+
+    @property
+    def used(self) -> Array:
+        return index(self.labels.x) < self.rank
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
         """Solve with the triangle of the columns in use."""
         return solve_block(transpose(self.columns), self.rank, b, adjoint=adjoint)
 
+    def target(self) -> Array:
+        """What the columns that are not in use leave of b."""
+        if self.labels.low is None:
+            return self.columns[-1]
+        return self.columns[-1] - vecmat(jnp.where(self.used, 0, self.labels.x), self.columns[:-1])
 
-def _most_promising(state: _State) -> tuple[Array, Array]:
-    """The column that would lower the residual r most, and whether any would.
+    def unexplained(self, target: Array) -> tuple[Array, Array]:
+        """The parts of each column, and of the `target`, that those in use cannot match."""
+        both = (
+            self.columns
+            if self.labels.low is None
+            else overwrite(self.columns, len(self.used), target)
+        )
+        rest = stored(jnp.where(index(both, 1) >= self.rank, both, 0))
+        return rest[:-1], rest[-1]
 
-    Its slope aᵀr must be more than the rounding errors of a and of r can explain. Those of r are
-    in proportion to the column's reach. If the columns in use nearly cancel it, they would all grow
-    with it, and their errors count as well.
+
+def _cancellation(state: State) -> Array:
+    """For each column, about how large the multiples of those in use are that come nearest to it.
+
+    With x ≥ 0, only those that would grow with it count. With other bounds they all do, and random
+    signs keep them from cancelling each other.
     """
-    columns, rank = state.columns, state.rank
-    rest = stored(jnp.where(index(columns, 1) >= rank, columns, 0))
-    a, r = rest[:-1], rest[-1]
-    slopes, lengths = matvec(a, r), jnp.sqrt(squared_lengths(transpose(a)))
-    noise = matvec(abs(a), abs(r)) / nonzero(lengths) + state.reach * lengths
-    sums = state.solve(jnp.ones_like(rest[0])[:, None], adjoint=True)[:, 0]
-    growth = 1 - matvec(columns[:-1], sums)
-    downhill = slopes > 2 * _ERROR * eps(columns) * noise
-    independent = lengths > _ERROR * eps(columns) * growth
-    gains = stored(jnp.where(downhill & independent, slopes / lengths, 0))
-    return argmax(gains), largest(gains) > 0
+    a, rows = state.columns[:-1], jnp.ones_like(state.columns[0])
+    if state.labels.low is None:
+        return 1 - matvec(a, state.solve(rows[:, None], adjoint=True)[:, 0])
+    sizes = 1 if state.labels.sizes is None else state.labels.sizes
+    rng, shape = np.random.default_rng(0), (len(rows), 2)
+    probes = rng.uniform(1, 3, shape) * rng.choice([-1, 1], shape)
+    probes = jnp.expand_dims(probes.astype(a.dtype), range(2, a.ndim))
+    if state.labels.sizes is not None:
+        rows = jnp.where(index(rows) < state.equations, 0, state.labels.sizes[: len(rows)])
+    sums = abs(matmul(a, state.solve(rows[:, None] * probes, adjoint=True)))
+    return 4 * sizes + sums[:, 0] + sums[:, 1]
 
 
-def _with_column(state: _State, j: Array, wanted: Array) -> _State:
-    columns, order, reach, rank, *_ = state
+def _gains(state: State, a: Array, r: Array, lengths: Array) -> Array:
+    """How much each column would shorten the residual r. ``a`` holds their unexplained parts.
+
+    A slope aᵀr counts only if it is more than the rounding errors of a and of r can explain. Those
+    of r are in proportion to the column's reach, and to the x that has been taken out of b.
+    """
+    (_, x, reach, low, high, sizes, _), slopes = state.labels, matvec(a, r)
+    spread = matvec(abs(a), abs(r)) / nonzero(lengths)
+    if low is not None:
+        slopes = jnp.where(jnp.where(slopes > 0, x < high, x > low), abs(slopes), 0)
+        if sizes is None:
+            reach += total(jnp.where(state.used, 0, abs(x)))
+        else:
+            spread, reach = spread * sizes, reach + state.labels.load()
+    return jnp.where(slopes > 2 * _ERROR * eps(a) * (spread + reach * lengths), slopes / lengths, 0)
+
+
+def _with_column(state: State, j: Array, wanted: Array) -> State:
+    columns, table, rank = state[:3]
     place = jnp.where(wanted, rank, -1)
-    j, first = jnp.where(wanted, j, -1), jnp.minimum(rank, len(order) - 1)
+    j, first = jnp.where(wanted, j, -1), jnp.minimum(rank, len(table) - 1)
     a = pick(columns, jnp.maximum(j, 0))
     row = jnp.minimum(rank, len(a) - 1)
     pivot = jnp.where(wanted, argmax(jnp.where(index(a) >= row, abs(a), -1)), row)
@@ -78,14 +176,14 @@ def _with_column(state: _State, j: Array, wanted: Array) -> _State:
     columns = transpose(swap(transpose(columns), row, pivot))
     columns = reflect(h._replace(tau=jnp.where(wanted, h.tau, 0)), stored(columns))
     a = jnp.where(index(a) < rank, a, jnp.where(index(a) == rank, h.beta, 0))
-    order, reach = (swap(y, first, jnp.where(wanted, j, first)) for y in (order, reach))
-    return _State(overwrite(columns, place, a), order, reach, rank + wanted, state.x, state.pending)
+    table = swap(table, first, jnp.where(wanted, j, first))
+    return state._replace(columns=overwrite(columns, place, a), table=table, rank=rank + wanted)
 
 
-def _without_column(state: _State, j: Array, wanted: Array) -> _State:
+def _without_column(state: State, j: Array, wanted: Array) -> State:
     """Take a column out of use. The later ones move up, and rotations restore the triangle."""
     last = state.rank - 1
-    j = jnp.where(wanted, j, len(state.order))
+    j = jnp.where(wanted, j, len(state.labels.x))
 
     def moved(a: Array) -> Array:
         i = index(a)
@@ -102,42 +200,111 @@ def _without_column(state: _State, j: Array, wanted: Array) -> _State:
     rows = transpose(moved(state.columns))
     if len(rows) > 1:
         rows = lax.fori_loop(j.min(), jnp.where(wanted, last, 0).max(), rotate, rows)
-    x = jnp.where(index(state.x) < state.rank - wanted, moved(state.x), 0)
-    order, reach = moved(state.order), moved(state.reach)
-    return _State(transpose(rows), order, reach, state.rank - wanted, x, state.pending)
+    return state._replace(
+        columns=transpose(rows), table=moved(state.table), rank=state.rank - wanted
+    )
 
 
-def _step(_: Array, state: _State) -> _State:
-    """Move towards the fit on the columns in use, as far as x stays non-negative."""
-    x, n = state.x, len(state.x)
-    fit = stored(pad(state.solve(state.columns[-1][:, None])[:, 0], 0, n - state.columns.shape[1]))
-    blocking = (index(x) < state.rank) & (fit <= 0)
-    shares = stored(jnp.where(blocking, x / nonzero(x - fit), 1))
-    first, blocked = argmax(jnp.where(blocking, -shares, -2)), some(blocking)
-    x = select(blocked, jnp.maximum(x + pick(shares, first) * (fit - x), 0), fit)
+def exchanged(state: State, i: Index, j: Index, wanted: Array) -> State:
+    """Solve equation i for column j, which changes places with the basic column i."""
+    columns, labels, q = state.columns, state.labels, state.equations
+    places = index(columns[:, 0])
+    is_own, is_new = (index(columns, 1) == i) & wanted, (places == j) & wanted
+    column = jnp.where(wanted, pick(columns, j), 0)
+    pivot = jnp.where(wanted, pick(column, i), 1)
 
-    best, promising = _most_promising(state)
-    state = state._replace(x=x, pending=blocked | promising)
-    state = _with_column(state, best, promising & ~blocked)
-    return repair(blocked, lambda: _without_column(state, first, blocked), state)
+    def pivoted(row: Array) -> Array:
+        """Equation i over its pivot, if the old basic column already stands in place j."""
+        return stored(
+            jnp.where(places[: len(row)] == i, 0, jnp.where(is_new[: len(row)], 1, row)) / pivot
+        )
+
+    row, own = pivoted(pick(transpose(columns), i)), abs(pivoted(pick(transpose(labels.terms), i)))
+    is_own &= (places != i)[:, None]
+    columns = jnp.where(is_new[:, None], 0, columns) - row[:, None] * column
+    columns = jnp.where(is_own, row[:, None], columns)
+
+    terms = jnp.where(is_new[:-1, None], 0, labels.terms)
+    terms = jnp.maximum(terms, own[:, None] * abs(column[:q]))
+    terms = jnp.maximum(terms, abs(row[:-1, None]) * jnp.where(wanted, pick(labels.terms, j), 0))
+    terms, entries = jnp.where(is_own[:-1, :q], own[:, None], terms), columns[:-1, :q]
+    if q > 1:
+        is_zero = (abs(entries) <= _CANCELLED * eps(row) * terms) & ~is_own[:-1, :q] & wanted
+        columns = jnp.where(pad(pad(is_zero, 0, 1), 0, len(column) - q, 1), 0, columns)
+        terms = jnp.where(is_zero, 0, terms)
+    moved = state._replace(table=swap(state.table, i, jnp.where(wanted, j, i))).labels
+    sizes = jnp.maximum(moved.sizes, 1 + column_sizes(transpose(entries)))
+    return state._replace(
+        columns=stored(columns), table=moved._replace(sizes=sizes, terms=terms).table()
+    )
 
 
-def search(a: Array, b: Array, reach: Array) -> tuple[Array, Array, Array]:
-    """Find x ≥ 0 for one vector b, and an A with no more rows than columns.
+def _without_any_column(state: State, j: Array, wanted: Array) -> State:
+    """`_without_column`, for one that may be basic.
 
-    Returns x, the Z of the columns in use, and the number of those columns, which is −1 on failure.
-
-
-    Z Zᵀ is the inverse of AᵀA on the columns in use, and zero elsewhere. ``reach`` is |A|ᵀ|b|
-    from before any reduction.
+    It hands its equation to the first of the other columns in use. If the entry there is too small,
+    that column leaves instead, and the basic one tries again in the next step.
     """
-    (m, n), system = a.shape[:2], beside(a, b[:, None])
-    lengths = nonzero(norm(system, core=2))
-    columns = transpose(system / lengths)
-    x, rank = jnp.zeros_like(a[0]), jnp.zeros(a.shape[2:], jnp.int32)
-    reach = jnp.minimum(2 * reach / lengths[:n] / lengths[n], 1)
-    start = _State(columns, index(x) + jnp.zeros(x.shape, jnp.int32), reach, rank, x, rank == 0)
-    end = repeat(_step, start, lambda state: state.pending, STEPS_PER_COLUMN * n + 1)
-    x, z = (unpermute(y, end.order) for y in (end.x, pad(end.solve(eye(m, m, a)), 0, n - m)))
-    rank = jnp.where(end.pending | ~jnp.isfinite(largest(lengths)), -1, end.rank)
-    return x * (lengths[n] / lengths[:n]), z / lengths[:n, None], rank
+    q = state.equations
+    if q:
+        entries = pick(transpose(state.columns[:-1, :q]), jnp.minimum(j, q - 1))
+        entries = jnp.where(state.used & (index(entries) >= q), abs(entries), 0)
+        is_basic, will_do = wanted & (j < q), _PIVOT_RATIO * entries[q] >= largest(entries)
+        state = exchanged(state, jnp.minimum(j, q - 1), q, is_basic & will_do)
+        state = state._replace(leaving=jnp.where(is_basic & ~will_do, j, -1))
+    return _without_column(state, jnp.maximum(j, q), wanted)
+
+
+def _advanced(state: State, target: Array) -> tuple[Array, Array, Array]:
+    """Move towards the fit on the columns in use, as far as x stays within its bounds.
+
+    Returns the new x, whether a column blocked its way, and which one.
+    """
+    x, (low, high), q, moving = state.labels.x, state.labels.bounds, state.equations, state.used
+    fit = pad(state.solve(target[:, None])[:, 0], 0, len(x) - len(target))
+    fit = stored(fit if state.labels.low is None else jnp.where(moving, fit, x))
+    if q:  # if its equation has no other column in use, a basic one moves only by rounding
+        others = (moving & (index(x) >= q))[:, None] & (state.columns[:-1, :q] != 0)
+        moving &= ~pad(~some(others, core=2), 0, len(x) - q)
+    blocking, nearest = moving & ((fit <= low) | (fit >= high)), jnp.clip(fit, low, high)
+    shares = stored(jnp.where(blocking, (x - nearest) / nonzero(x - fit), 1))
+    first, blocked = argmax(jnp.where(blocking, -shares, -2)), some(blocking)
+    partly = jnp.clip(x + pick(shares, first) * (fit - x), low, high)
+    return jnp.where(blocked & (index(x) != first), partly, nearest), blocked, first
+
+
+def _step(_: Array, state: State) -> State:
+    """Advance x. Then drop the column that blocked it, or else add the one that gains most."""
+    labels, target = state.labels, stored(state.target())
+    a, r = state.unexplained(target)
+    lengths = jnp.sqrt(squared_lengths(transpose(a)))
+    independent = lengths > _ERROR * eps(a) * _cancellation(state)
+    x, blocked, first = _advanced(state, target)
+    if labels.low is not None:  # x stays where it is until the waiting columns have come in
+        waiting = jnp.where(
+            independent & (labels.low < labels.x) & (labels.x < labels.high), lengths, 0
+        )
+        waits = largest(waiting) > 0
+        x, blocked = jnp.where(waits, labels.x, x), blocked & ~waits
+    if state.leaving is not None and state.growth is not None:
+        still = state.leaving >= 0
+        x, first = select(still, (labels.x, state.leaving), (x, first))
+        growth = jnp.maximum(state.growth, largest(jnp.where(state.used, labels.sizes, 0)))
+        blocked, state = blocked | still, state._replace(growth=growth)
+    is_x = index(state.table, 1) == Labels._fields.index("x")
+    state = state._replace(table=stored(jnp.where(is_x, x[:, None], state.table)))
+
+    gains = jnp.where(independent, _gains(state, a, r, lengths), 0)
+    gains = stored(gains if labels.low is None else jnp.where(waits, waiting, gains))
+    promising = largest(gains) > 0
+    state = _with_column(
+        state._replace(pending=blocked | promising), argmax(gains), promising & ~blocked
+    )
+    return lax.cond(
+        blocked.any(), lambda: _without_any_column(state, first, blocked), lambda: state
+    )
+
+
+def finished(start: State) -> State:
+    """The end of the search from a point within the bounds. If it is still pending, it failed."""
+    return repeat(_step, start, lambda state: state.pending, STEPS_PER_COLUMN * len(start.used) + 1)

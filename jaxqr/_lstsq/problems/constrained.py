@@ -117,9 +117,7 @@ def _misfit(p: Problem, x: Array) -> Array:
 
 
 def constrained(given: Problem, c: Array, d: Array, method: str) -> Sequence[Array]:
-    (k,) = jnp.broadcast_shapes(given.b.shape[1:], d.shape[1:])
-    b, d = (jnp.broadcast_to(y, (len(y), k)) for y in (given.b, d))
-    given, c, d = placed_alike((given._replace(b=b), c, d))
+    (given, d), c = placed_alike((given.with_as_many_sides(d), c))
     if len(c) == 0:
         return solved(given, None, method)
     given = given if given.mask is None else given.without_unused_rows()

@@ -40,7 +40,7 @@ class Eliminated(NamedTuple):
         return self.s * matmul(self.t, y)
 
 
-def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
+def independent_rows(c: Array) -> tuple[Array, Array, Array]:
     """Find rows of C that are independent and span the others.
 
     Returns their number, a mask of them, and for each other row a combination of rows that
@@ -57,7 +57,7 @@ def _independent_rows(c: Array) -> tuple[Array, Array, Array]:
 def _eliminate(c: Array, units: Array) -> Eliminated:
     """Reduce a C whose rows have sizes near 1. ``units`` are the lengths of A's columns."""
     (p, n), noise, finite = c.shape[:2], noise_level(c), is_finite(c)
-    rank, independent, dependencies = _independent_rows(normalized(c, core=2))
+    rank, independent, dependencies = independent_rows(normalized(c, core=2))
     c = jnp.where(independent[:, None], c, 0)
 
     lengths, unit = norm(c, core=2), largest(units)

@@ -120,11 +120,7 @@ def _inverse(p: Problem, rcond: Array | None, method: str, pinv: bool) -> Array:
 def covariance(p: Problem, rcond: Array | None, method: str) -> Array:
     """A wide A is made square by zero rows, as the result is."""
     if (extra := p.a.shape[1] - len(p.a)) > 0:
-        rows = jax.tree.map(
-            lambda x: jnp.concatenate([x, jnp.zeros((extra, *x.shape[1:]), x.dtype)]),
-            placed_alike(p._replace(ridge=None)),
-        )
-        p = rows._replace(ridge=p.ridge)
+        p = placed_alike(p).with_zero_rows(extra)
     return _inverse(p._replace(b=unfolded(zeros(len(p.a), 1, p.a))), rcond, method, pinv=False)
 
 
