@@ -36,6 +36,8 @@ BUDGETS = {
     "grad weighted lstsq": (*batch(slopes(fit), (25, 2), (25,), (25,)), 362),
     "tall lstsq": (fit, [(21001, 60), (21001,)], 199),
     "solve": (*batch(jaxqr.linalg.solve, (3, 3), (3,)), 137),
+    "diagnostics": (*batch(jaxqr.diagnostics, (9, 4), (9,)), 163),
+    "nnls": (*batch(lambda a, b: jaxqr.nnls(a, b).x, (9, 4), (9,)), 173),
     "qr": (*batch(jaxqr.qr, (3, 3)), 38),
     "grad qr": (*batch(slopes(jaxqr.qr), (3, 3)), 80),
     "svd": (*batch(jaxqr.svd, (3, 3)), 75),

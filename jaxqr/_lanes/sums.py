@@ -20,6 +20,7 @@ Combine = Callable[[Array, Array], Array]
 
 _NATIVE: dict[Combine, Callable[..., Array]] = {
     lax.add: lambda x, axis: x.sum(axis, dtype=x.dtype),
+    lax.mul: jnp.prod,
     lax.max: jnp.max,
     lax.min: jnp.min,
 }

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.indexing import adjoint, eye, pad, transpose
+from jaxqr._lanes.indexing import adjoint, eye, pad, transpose, zeros
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import (
     all_finite,
@@ -77,7 +77,8 @@ class Problem(NamedTuple):
         weights = ones if weights is None else weights * ones
         top = jnp.full(rows, 1 if ridge is None else ridge, weights.dtype)
         a, weights = jnp.concatenate([penalty, a]), jnp.concatenate([top, weights])
-        return cls.of(a, pad(b, rows, 0), weights, None)._replace(counted=pad(ones, rows, 0))
+        b = jnp.concatenate([zeros(rows, b.shape[1], b), b])
+        return cls.of(a, b, weights, None)._replace(counted=pad(ones, rows, 0))
 
     @property
     def is_wide(self) -> bool:

@@ -42,7 +42,6 @@ def test_optimality_on_hard_problems(rng, shape, dtype):
     check_sweep(rng, 1000, shape, dtype)
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize(
     ("shape", "dtype"),
     listed([((12, 10, 4), "float32"), ((150, 70, 2), "float64"), ((20, 90, 1), "float64")]),

@@ -40,7 +40,6 @@ def test_longley_as_in_statsmodels():
 SHAPES = [(9, 4), (5, 5), (3, 7), (90, 20), (90, 70), (20, 90), (70, 90), (2100, 5), (5, 2100)]
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize(
     ("shape", "method", "dtype"),
     listed(

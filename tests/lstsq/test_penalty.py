@@ -22,7 +22,6 @@ def exactly(a, b, penalty, ridge):
     return exact.solve(np.r_[penalty, a], np.r_[np.zeros(len(penalty)), b], weights)
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize(
     ("shape", "dtype"),
     grid([(12, 5), (4, 7), (90, 20), (2100, 4)], ["float32", "float64", "complex64"], cycle=True),

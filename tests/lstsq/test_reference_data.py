@@ -89,5 +89,5 @@ def test_surveying_problems(method):
         found = jaxqr.lstsq(a, b, method=method)
         kappa, size = s[0] / s[-1], np.linalg.norm(expected)
         condition = kappa + kappa**2 * np.linalg.norm(a @ expected - b) / (s[0] * size)
-        assert found.rank == rank
+        assert found.rank == int(rank)
         assert np.linalg.norm(found.x - expected) < 2 * condition * np.finfo(float).eps * size

@@ -15,7 +15,6 @@ def gram(root):
     return root @ root.conj().swapaxes(-1, -2)
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize(
     ("n", "dtype"),
     grid(

@@ -223,6 +223,7 @@ VARIANTS = {f"qr {method}" for method in ("givens", "tsqr", "cgs", "mgs", "cgs2"
 VARIANTS |= {"lstsq pivoted", "lstsq svd", "lstsq normal refine", "svd wide", "polar wide"}
 VARIANTS |= {"lstsq rcond", "svd full", "covariance qr", "eigh qr", "eigvalsh qr"}
 VARIANTS |= {"covariance fast", "lq l", "polar proper", "eigh kernel", "svd kernel", "eigvalsh b"}
+VARIANTS |= {"diagnostics wide weights ridge"}
 VARIANTS |= {f"linalg {name}" for name in ("lstsq", "pinv", "svdvals", "matrix_rank", "eigvalsh")}
 
 

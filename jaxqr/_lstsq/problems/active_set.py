@@ -12,18 +12,19 @@ its basic column and is eliminated from all other rows. The triangle then gives 
 the equations. A basic column can leave only by handing its equation to another one in use.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr._lanes.choices import repeat, select
-from jaxqr._lanes.indexing import Index, excerpt, index, pad, put, take, transpose
+from jaxqr._lanes.choices import repair, repeat, select
+from jaxqr._lanes.indexing import Index, diagonal, excerpt, index, pad, put, take, transpose
 from jaxqr._lanes.permutations import overwrite, swap
 from jaxqr._lanes.products import matmul, matvec, vecmat
 from jaxqr._lanes.scaling import column_sizes, eps, nonzero, squared_lengths
-from jaxqr._lanes.sums import argmax, largest, pick, some, total
+from jaxqr._lanes.sums import argmax, largest, pick, reduce, some, total
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.reflectors import reflect, reflector
 from jaxqr._qr.rotations import rotation
@@ -118,32 +119,38 @@ class State(NamedTuple):
 
     def unexplained(self, target: Array) -> tuple[Array, Array]:
         """The parts of each column, and of the `target`, that those in use cannot match."""
-        both = (
-            self.columns
-            if self.labels.low is None
-            else overwrite(self.columns, len(self.used), target)
-        )
+        both = self.columns
+        if self.labels.low is not None:
+            both = overwrite(both, len(self.table), target)
         rest = stored(jnp.where(index(both, 1) >= self.rank, both, 0))
         return rest[:-1], rest[-1]
 
 
-def _cancellation(state: State) -> Array:
-    """For each column, about how large the multiples of those in use are that come nearest to it.
+def _independent(state: State, lengths: Array) -> Array:
+    """The columns whose unexplained parts, of these lengths, are more than rounding error.
 
-    With x ≥ 0, only those that would grow with it count. With other bounds they all do, and random
-    signs keep them from cancelling each other.
+    If multiples of the columns in use nearly cancel one, their errors count as well. With x ≥ 0,
+    only those that would grow with it matter. With other bounds all do, and we estimate their size
+    by sums with random signs. That is needed only if the triangle has a small determinant.
     """
-    a, rows = state.columns[:-1], jnp.ones_like(state.columns[0])
-    if state.labels.low is None:
-        return 1 - matvec(a, state.solve(rows[:, None], adjoint=True)[:, 0])
-    sizes = 1 if state.labels.sizes is None else state.labels.sizes
-    rng, shape = np.random.default_rng(0), (len(rows), 2)
-    probes = rng.uniform(1, 3, shape) * rng.choice([-1, 1], shape)
-    probes = jnp.expand_dims(probes.astype(a.dtype), range(2, a.ndim))
-    if state.labels.sizes is not None:
-        rows = jnp.where(index(rows) < state.equations, 0, state.labels.sizes[: len(rows)])
-    sums = abs(matmul(a, state.solve(rows[:, None] * probes, adjoint=True)))
-    return 4 * sizes + sums[:, 0] + sums[:, 1]
+    a, labels, q = state.columns[:-1], state.labels, state.equations
+    rows, error = jnp.ones_like(a[0]), _ERROR * eps(a)
+    if labels.low is None:
+        return lengths > error * (1 - matvec(a, state.solve(rows[:, None], adjoint=True)[:, 0]))
+    sizes = labels.sizes if q else jnp.ones_like(lengths)
+
+    def estimated() -> Array:
+        rng, shape = np.random.default_rng(0), (len(rows), 2)
+        probes = (rng.uniform(1, 3, shape) * rng.choice([-1, 1], shape)).astype(a.dtype)
+        probes = jnp.expand_dims(probes, range(2, a.ndim)) * sizes[: len(rows), None]
+        sums = abs(matmul(a, state.solve(jnp.where(index(probes) < q, 0, probes), adjoint=True)))
+        return lengths > error * (4 * sizes + sums[:, 0] + sums[:, 1])
+
+    # A triangle with unit columns has no singular value under 0.6 times its determinant.
+    is_pivot = (q <= index(rows)) & (index(rows) < state.rank)
+    pivots = jnp.where(is_pivot, abs(diagonal(a)) / sizes[: len(rows)], 1)
+    surely = lengths * reduce(pivots, 0, pivots.shape[1:], lax.mul) > 16 * len(rows) * error * sizes
+    return repair(some(~surely & (lengths > 0)), estimated, surely)
 
 
 def _gains(state: State, a: Array, r: Array, lengths: Array) -> Array:
@@ -164,20 +171,20 @@ def _gains(state: State, a: Array, r: Array, lengths: Array) -> Array:
 
 
 def _with_column(state: State, j: Array, wanted: Array) -> State:
+    """Bring a column into use. Where none is ``wanted``, each of these steps changes nothing."""
     columns, table, rank = state[:3]
-    place = jnp.where(wanted, rank, -1)
-    j, first = jnp.where(wanted, j, -1), jnp.minimum(rank, len(table) - 1)
-    a = pick(columns, jnp.maximum(j, 0))
-    row = jnp.minimum(rank, len(a) - 1)
+    place, row = jnp.minimum(rank, len(table) - 1), jnp.minimum(rank, columns.shape[1] - 1)
+    j = jnp.where(wanted, j, place)
+    a = pick(columns, j)
     pivot = jnp.where(wanted, argmax(jnp.where(index(a) >= row, abs(a), -1)), row)
     a = swap(a, row, pivot)
     h = reflector(a, row)
-    columns = overwrite(columns, j, pick(columns, first))
+    columns = overwrite(columns, j, pick(columns, place))
     columns = transpose(swap(transpose(columns), row, pivot))
     columns = reflect(h._replace(tau=jnp.where(wanted, h.tau, 0)), stored(columns))
-    a = jnp.where(index(a) < rank, a, jnp.where(index(a) == rank, h.beta, 0))
-    table = swap(table, first, jnp.where(wanted, j, first))
-    return state._replace(columns=overwrite(columns, place, a), table=table, rank=rank + wanted)
+    a = jnp.where(wanted & (index(a) >= rank), jnp.where(index(a) == rank, h.beta, 0), a)
+    columns, table = overwrite(columns, place, a), swap(table, place, j)
+    return state._replace(columns=columns, table=table, rank=rank + wanted)
 
 
 def _without_column(state: State, j: Array, wanted: Array) -> State:
@@ -200,9 +207,8 @@ def _without_column(state: State, j: Array, wanted: Array) -> State:
     rows = transpose(moved(state.columns))
     if len(rows) > 1:
         rows = lax.fori_loop(j.min(), jnp.where(wanted, last, 0).max(), rotate, rows)
-    return state._replace(
-        columns=transpose(rows), table=moved(state.table), rank=state.rank - wanted
-    )
+    table = moved(state.table)
+    return state._replace(columns=transpose(rows), table=table, rank=state.rank - wanted)
 
 
 def exchanged(state: State, i: Index, j: Index, wanted: Array) -> State:
@@ -214,10 +220,9 @@ def exchanged(state: State, i: Index, j: Index, wanted: Array) -> State:
     pivot = jnp.where(wanted, pick(column, i), 1)
 
     def pivoted(row: Array) -> Array:
-        """Equation i over its pivot, if the old basic column already stands in place j."""
-        return stored(
-            jnp.where(places[: len(row)] == i, 0, jnp.where(is_new[: len(row)], 1, row)) / pivot
-        )
+        """A row over the pivot, with the 1 of the old basic column moved from place i to j."""
+        row = jnp.where(places[: len(row)] == i, 0, jnp.where(is_new[: len(row)], 1, row))
+        return stored(row / pivot)
 
     row, own = pivoted(pick(transpose(columns), i)), abs(pivoted(pick(transpose(labels.terms), i)))
     is_own &= (places != i)[:, None]
@@ -228,15 +233,14 @@ def exchanged(state: State, i: Index, j: Index, wanted: Array) -> State:
     terms = jnp.maximum(terms, own[:, None] * abs(column[:q]))
     terms = jnp.maximum(terms, abs(row[:-1, None]) * jnp.where(wanted, pick(labels.terms, j), 0))
     terms, entries = jnp.where(is_own[:-1, :q], own[:, None], terms), columns[:-1, :q]
-    if q > 1:
+    if q > 1:  # else nothing has been subtracted from an equation
         is_zero = (abs(entries) <= _CANCELLED * eps(row) * terms) & ~is_own[:-1, :q] & wanted
         columns = jnp.where(pad(pad(is_zero, 0, 1), 0, len(column) - q, 1), 0, columns)
         terms = jnp.where(is_zero, 0, terms)
     moved = state._replace(table=swap(state.table, i, jnp.where(wanted, j, i))).labels
     sizes = jnp.maximum(moved.sizes, 1 + column_sizes(transpose(entries)))
-    return state._replace(
-        columns=stored(columns), table=moved._replace(sizes=sizes, terms=terms).table()
-    )
+    table = moved._replace(sizes=sizes, terms=terms).table()
+    return state._replace(columns=stored(columns), table=table)
 
 
 def _without_any_column(state: State, j: Array, wanted: Array) -> State:
@@ -278,12 +282,11 @@ def _step(_: Array, state: State) -> State:
     labels, target = state.labels, stored(state.target())
     a, r = state.unexplained(target)
     lengths = jnp.sqrt(squared_lengths(transpose(a)))
-    independent = lengths > _ERROR * eps(a) * _cancellation(state)
+    independent = _independent(state, lengths)
     x, blocked, first = _advanced(state, target)
     if labels.low is not None:  # x stays where it is until the waiting columns have come in
-        waiting = jnp.where(
-            independent & (labels.low < labels.x) & (labels.x < labels.high), lengths, 0
-        )
+        is_inside = (labels.low < labels.x) & (labels.x < labels.high)
+        waiting = jnp.where(independent & is_inside, lengths, 0)
         waits = largest(waiting) > 0
         x, blocked = jnp.where(waits, labels.x, x), blocked & ~waits
     if state.leaving is not None and state.growth is not None:
@@ -297,12 +300,10 @@ def _step(_: Array, state: State) -> State:
     gains = jnp.where(independent, _gains(state, a, r, lengths), 0)
     gains = stored(gains if labels.low is None else jnp.where(waits, waiting, gains))
     promising = largest(gains) > 0
-    state = _with_column(
-        state._replace(pending=blocked | promising), argmax(gains), promising & ~blocked
-    )
-    return lax.cond(
-        blocked.any(), lambda: _without_any_column(state, first, blocked), lambda: state
-    )
+    state = state._replace(pending=blocked | promising)
+    state = _with_column(state, argmax(gains), promising & ~blocked)
+    drop = functools.partial(_without_any_column, j=first, wanted=blocked)
+    return lax.cond(blocked.any(), drop, lambda state: state, state)
 
 
 def finished(start: State) -> State:

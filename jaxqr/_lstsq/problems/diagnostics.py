@@ -137,9 +137,8 @@ def _wide(system: System, q: Array, z: Array, order: int) -> tuple[Array, Array]
         inverse, log = _series(adjoint(d), z, order)
         leverage -= p.ridge * _diagonal_of_outer(y, inverse)
         # Where that cancels, take it from U A Aᴴ V K⁻¹.
-        leverage = jnp.where(
-            leverage < 1 / 16, _diagonal_of_outer(matmul(left, b), inverse), leverage
-        )
+        small = _diagonal_of_outer(matmul(left, b), inverse)
+        leverage = jnp.where(leverage < 1 / 16, small, leverage)
 
     def with_dependent_rows() -> Array:
         outside = system._replace(smooth=order > 0).other().solve(eye(len(z), len(z), z), None)[0]
@@ -192,11 +191,8 @@ def _last(p: Problem, rcond: None, plan: Plan, for_rule: bool) -> Sequence[Any]:
 
 
 def _placeholders(p: Problem, rcond: None, plan: Plan, for_rule: bool) -> Sequence[Any]:
-    real = p.a.real.dtype
-    return *fit.placeholders(p, rcond, plan, for_rule), (
-        jnp.zeros(len(p.a), real),
-        jnp.zeros((), real),
-    )
+    values = jnp.zeros(len(p.a), p.a.real.dtype), jnp.zeros((), p.a.real.dtype)
+    return *fit.placeholders(p, rcond, plan, for_rule), values
 
 
 def _moving(
@@ -216,17 +212,18 @@ def _unmoved(p: Problem, kept: Kept, rank: Array, values: Any, **options: Any) -
 
 
 def diagnostics(p: Problem, rows: int, method: str) -> Sequence[Array]:
-    """x, the residual, the leverage, log det G and the rank. The last so many rows are data."""
+    """x, the residual, the leverage, log det G and the rank, for the last ``rows`` rows as data.
+
+    The kernels of the fit also give the `_values`, while Q is still in the cache. The rule of the
+    fit ignores those, so a second operation gives them their derivatives.
+    """
     plan, (m, n) = Plan.of(p, None, method), p.a.shape
-    fitting = dataclasses.replace(
-        operation(plan), kernel=_last, fast=_first, placeholders=_placeholders
-    )
+    kernels: Any = {"kernel": _last, "fast": _first, "placeholders": _placeholders}
+    fitting = dataclasses.replace(operation(plan), **kernels)
     *results, leverage, logdet = fitting(p, None, plan=plan, for_rule=True)
     x, _, residual, _, _, rank, kept = fit.unflattened(p, plan, results)
-    moving = Operation(_moving, _unmoved, tiling=fitting.tiling)
-    leverage, logdet = moving(
-        *_without_sides(p, kept), rank, (leverage, logdet), plan=plan, order=0
-    )
+    moving, args = Operation(_moving, _unmoved, tiling=fitting.tiling), _without_sides(p, kept)
+    leverage, logdet = moving(*args, rank, (leverage, logdet), plan=plan, order=0)
     if p.is_wide:  # G has n − m more eigenvalues, and each is the ridge
         ridge = jnp.zeros_like(logdet) if p.ridge is None else p.ridge
         more = (n - m) * jnp.log(nonzero(ridge))

@@ -15,12 +15,13 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import diagonal, hermitian_part
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import uncertainty
-from jaxqr._lanes.scaling import divide, eps, exponent, frobenius, ldexp, scaled, to_unit
+from jaxqr._lanes.scaling import divide, eps, exponent, frobenius, scaled, to_unit
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr.cholesky import cholesky
 from jaxqr._spectral.conventions import phase_drift, prepare, standard_phases
 from jaxqr._spectral.gaps import over_gaps, value_noise
 from jaxqr._spectral.symmetric import eigh as standard
+from jaxqr._target.fusion import stored
 from jaxqr._transform import foreign
 from jaxqr._transform.foreign import Routine
 from jaxqr._transform.layouts import Arrays
@@ -33,23 +34,25 @@ _ROUNDED_ZERO = 2
 
 def _even_exponents(b: Array) -> Array:
     """The exponents by which to divide each row and column of B, to bring its diagonal near 1."""
-    return exponent(abs(diagonal(b).real)) >> 1
+    return stored(exponent(abs(diagonal(b).real)) >> 1)
+
+
+def _evened(y: Array, e: Array) -> Array:
+    return stored(scaled(scaled(y, -e), -e[:, None]))
 
 
 def _reduced(diagonalize: Callable[[Array], Any], vectors: bool, a: Array, b: Array) -> Arrays:
     """Run ``diagonalize`` on Zᴴ A Z at a safe scale, and fix the phases."""
     e = _even_exponents(b)
-    a, b = (ldexp(y, -e - e[:, None]) for y in (a, b))
-    a, size, finite = prepare(a)
-    b = hermitian_part(b)
-    z = invert_triangular(cholesky(b))
+    (a, size, finite), b = prepare(_evened(a, e)), hermitian_part(_evened(b, e))
+    z = stored(invert_triangular(cholesky(b)))
     spread = frobenius(jnp.sqrt(diagonal(b).real)[:, None] * z)
     definite = _ROUNDED_ZERO * eps(b) * spread**2 < 1
     c = jnp.where(definite, inner(z, matmul(a, z)), 0)
-    values, w, converged = diagonalize(hermitian_part(c))
+    values, w, converged = diagonalize(stored(hermitian_part(c)))
     results = [scaled(values, size)]
     if vectors:
-        v = scaled(matmul(z, w), -e[:, None])
+        v = stored(scaled(matmul(z, stored(w)), -e[:, None]))
         factors = to_unit(v, core=2)  # phases are fixed for vectors of about unit length
         results.append(divide(standard_phases(v * factors)[0], factors))
     return nan_unless(finite & definite & converged, results)
@@ -68,7 +71,7 @@ def _jvp(args: Arrays, results: Arrays, tangents: Arrays) -> Any:
     c, m = (hermitian_part(inner(v, matmul(d, v))) for d in tangents)
     h = c - m * (values / 2 + values[:, None] / 2)
     e = _even_exponents(b)
-    a, b, w = ldexp(a, -e - e[:, None]), ldexp(b, -e - e[:, None]), scaled(v, e[:, None])
+    a, b, w = _evened(a, e), _evened(b, e), scaled(v, e[:, None])
     image = matmul(b, w)
     noise = value_noise(a, w, w, values, image) + abs(values) * uncertainty(b, w, w, image)
     dv = matmul(v, h * over_gaps(values, noise) - m / 2)
