@@ -1,13 +1,13 @@
 """The public least-squares functions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqr._lstsq import plan, solve
+from jaxqr._lstsq import conditions, plan, solve
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.problems import bounded, inverses, substitution
 from jaxqr._lstsq.problems.constrained import constrained
@@ -63,61 +63,6 @@ def _check_penalty(penalty: ArrayLike | None, a: Array) -> Array | None:
             f"(..., p, {n}); a ridge for each column is jnp.diag(jnp.sqrt(ridges))."
         )
     return arguments.matrix("penalty", penalty)
-
-
-def _check_pair(name: str, pair: Any, meaning: str) -> None:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError(f"`{name}` got a {type(pair).__name__}. Pass a pair {meaning}.")
-
-
-def _check_constraints(constraints: Any, a: Array, b: Array) -> tuple[dict[str, Any], bool]:
-    """C and d as matrices, or None; and whether d was a vector."""
-    if constraints is None:
-        return {"constraints[0]": None, "constraints[1]": None}, True
-    _check_pair("constraints", constraints, "(c, d), which means c @ x = d")
-    c, n = arguments.array("constraints[0]", constraints[0]), a.shape[-1]
-    if c.ndim < 2 or c.shape[-1] != n:
-        raise ValueError(
-            f"`constraints[0]` got shape {c.shape}, but `a` has {n} columns. Pass a matrix "
-            f"(..., p, {n}) with a row for each constraint; a single one is c[None]."
-        )
-    reason = f"`constraints[0]` has shape {c.shape}"
-    d, vector = arguments.columns("constraints[1]", constraints[1], c.shape[-2], reason)
-    if len({b.shape[-1], d.shape[-1]} - {1}) > 1:
-        raise ValueError(
-            f"`constraints[1]` has {d.shape[-1]} columns and `b` has {b.shape[-1]}. "
-            f"Pass as many of each, or one for all."
-        )
-    return {"constraints[0]": c, "constraints[1]": d}, vector
-
-
-def _check_bounds(bounds: Any, n: int) -> dict[str, arguments.Real]:
-    """Both bounds, with an entry for each column."""
-    _check_pair("bounds", bounds, "(low, high), which means low <= x <= high")
-    found = {}
-    for i, (given, default) in enumerate(zip(bounds, (-jnp.inf, jnp.inf), strict=True)):
-        name = f"bounds[{i}]"
-        x = arguments.real(name, default if given is None else given).value
-        assert x is not None
-        if x.shape[-1:] not in ((), (1,), (n,)):
-            raise ValueError(
-                f"`{name}` got shape {x.shape}, but `a` has {n} columns. Pass a number, or one for "
-                f"each column: ({n},) or (..., {n})."
-            )
-        found[name] = arguments.Real(jnp.broadcast_to(x, (*x.shape[:-1], n)), 1)
-    return found
-
-
-def _check_real(matrices: Mapping[str, Any], user: str) -> None:
-    for name, x in matrices.items():
-        if x is not None and jnp.iscomplexobj(x := arguments.array(name, x)):
-            raise TypeError(f"`{name}` got dtype {x.dtype}. Pass real numbers, which {user} needs.")
-
-
-def _refuse(name: str, others: dict[str, bool]) -> None:
-    for other, is_given in others.items():
-        if is_given:
-            raise ValueError(f"`{name}` cannot be combined with `{other}`. Pass only one of them.")
 
 
 def _call(
@@ -230,14 +175,14 @@ def lstsq(
         results = _call(solve.solved, matrices, penalty, reals, method=method, refine=refine)
         return as_solution(results, vector)
     others = {"rcond": reals.pop("rcond").value is not None, "refine=True": refine}
-    pair, one_side = _check_constraints(constraints, *matrices.values())
+    pair, one_side = conditions.check_constraints(constraints, *matrices.values())
     if bounds is None:
-        _refuse("constraints", others)
+        conditions.refuse("constraints", others)
         results = _call(constrained, matrices, penalty, reals, pair, method=method)
         return as_solution(results, vector and one_side)
-    _refuse("bounds", others | {f"method={method!r}": method != "auto"})
-    _check_real(matrices | pair | {"penalty": penalty}, "`bounds`")
-    reals |= _check_bounds(bounds, matrices["a"].shape[-1])
+    conditions.refuse("bounds", others | {f"method={method!r}": method != "auto"})
+    conditions.check_real(matrices | pair | {"penalty": penalty}, "`bounds`")
+    reals |= conditions.check_bounds(bounds, matrices["a"].shape[-1])
     return _as_searched(_call(bounded.bounded, matrices, penalty, reals, pair), vector and one_side)
 
 
@@ -268,7 +213,7 @@ def nnls(
     [3. 0.] 4.0 1
     """
     matrices, vector = check_system(a, b)
-    _check_real(matrices | {"penalty": penalty}, "`nnls`")
+    conditions.check_real(matrices | {"penalty": penalty}, "`nnls`")
     reals = check_parameters(matrices["a"].shape[-2], weights, ridge)
     return _as_searched(_call(bounded.nnls, matrices, penalty, reals), vector)
 

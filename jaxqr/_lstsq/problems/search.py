@@ -62,14 +62,12 @@ def _start(columns: Array, x: Array, reach: Array, *others: Array) -> State:
 
 
 def _found(end: State) -> Found:
-    """In the order of the columns of A, which come after q that stand for the equations."""
+    """Put the results in the order of A's columns, and drop those that stand for the equations."""
     (rows, q), order = (end.columns.shape[1], end.equations), end.labels.order.astype(jnp.int32)
     z = pad(end.solve(eye(rows, rows, end.columns)[:, q:]), 0, len(order) - rows)
-    p = (
-        pad(transpose(unpermute(end.columns[:-1, :q], order)[:q]), 0, len(order) - q)
-        if q
-        else z[:, :0]
-    )
+    p = z[:, :0]
+    if q:  # the columns that stand for the equations began as I, and now hold the basis's inverse
+        p = pad(transpose(unpermute(end.columns[:-1, :q], order)[:q]), 0, len(order) - q)
     used, slopes = end.used.astype(jnp.int32), matvec(*end.unexplained(end.target()))
     x, used, slopes, z, p = (unpermute(y, order)[q:] for y in (end.labels.x, used, slopes, z, p))
     return Found(x, used > 0, slopes, z, p, jnp.where(end.pending, -1, total(used)))
@@ -139,7 +137,7 @@ def _with_equations(a: Array, b: Array, bounds: Pair, c: Array, d: Array) -> Fou
         end = finished(start)
         assert end.growth is not None
         found = _found(end)
-        # The basis was the best for the start, so a search that stays there cannot go on improving.
+        # The basis was the best for the start. After two more tries, go on only while x moves.
         noise = _MAX_GROWTH * eps(x) * (norm(b) + start.labels.load())
         moved = some(abs(found.x - last[0].x) > noise)
         return found, (end.growth > _MAX_GROWTH) & (moved | (count < 2)) & (found.rank >= 0)
