@@ -23,6 +23,7 @@ def by_svd(a, b, weights, ridge, rank):
     return x, (b - a @ x) * (weights > 0), (abs(u) ** 2).sum(1), logdet
 
 
+@pytest.mark.wide
 def test_longley_as_in_statsmodels():
     data = sm.datasets.longley.load_pandas()
     a, b = sm.add_constant(data.exog.to_numpy()), data.endog.to_numpy()

@@ -50,6 +50,7 @@ def test_the_two_ends(rng, method):
     assert_close(x[1], lines @ np.linalg.lstsq(a @ lines, b)[0], 1e-5)
 
 
+@pytest.mark.wide
 @pytest.mark.usefixtures("unoptimised")
 def test_the_ridge_defaults_to_one_and_the_misfit_leaves_it_out():
     fit = jaxqr.lstsq(np.eye(2), np.array([2.0, 10]), penalty=np.diag([1.0, 2]))

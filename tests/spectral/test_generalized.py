@@ -17,9 +17,7 @@ def gram(root):
 
 @pytest.mark.parametrize(
     ("n", "dtype"),
-    grid(
-        [1, 3, 6, 20, 70], ["float32", "complex128", "float64"], cycle=True, quick=[(3, "float32")]
-    ),
+    grid([1, 3, 6, 20, 70], ["float32", "complex128", "float64"], cycle=True),
 )
 def test_it_agrees_with_scipy_in_any_units(rng, n, dtype):
     count, kappa, real = 9 if n < 50 else 2, 300, np.finfo(dtype).dtype

@@ -69,7 +69,7 @@ def test_a_single_precision_gradient_beside_differences_of_numpy(rng, top):
 
 
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"], quick=[("float32",)]))
+@pytest.mark.parametrize(("dtype",), grid(["float32", "float64"]))
 def test_without_a_gap_only_the_derivative_is_nan(rng, dtype):
     spectra = [[2, 1, 1], [2, 0, 0], [0, 0, 0]] * 30 + [[2, 1, 0.999]]
     a = np.stack([with_values(rng, (4, 3), s, dtype) for s in spectra])
