@@ -92,6 +92,15 @@ def pad(a: Array, before: int, after: int, axis: int = 0) -> Array:
     return lax.pad(a, jnp.zeros((), a.dtype), widths)
 
 
+def between_zeros(a: Array, before: int, after: int) -> Array:
+    """``a`` with zero entries or rows added, for code that JAX may transpose outside a kernel.
+
+    It cannot transpose a `pad` in float64 once the caller's `jax.enable_x64` block has ended.
+    """
+    above, below = (jnp.zeros((count, *a.shape[1:]), a.dtype) for count in (before, after))
+    return jnp.concatenate([above] * bool(before) + [a] + [below] * bool(after))
+
+
 def transpose(a: Array) -> Array:
     return a.swapaxes(0, 1)
 

@@ -97,7 +97,7 @@ def as_solution(results: Sequence[Array], vector: bool) -> LstsqResult:
 
 
 def _as_searched(results: Sequence[Array], vector: bool) -> LstsqResult:
-    """The same, where each column of b has a rank of its own."""
+    """The result of `nnls` or of `bounds`, in which each column of b has a rank of its own."""
     x, residuals, rank = results
     return as_solution((x, residuals, rank[..., 0] if vector else rank), vector)
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes.choices import Tree, branch, repair, repeat
-from jaxqr._lanes.indexing import adjoint, pad, take, transpose, zeros
+from jaxqr._lanes.indexing import adjoint, between_zeros, pad, take, transpose, zeros
 from jaxqr._lanes.products import inner, matmul, rank_one, vecmat
 from jaxqr._lanes.scaling import column_sizes, divide, eps, nonzero, norm, tiny
 from jaxqr._lanes.shards import WHOLE, Shards
@@ -374,13 +374,8 @@ class System(NamedTuple):
             s, v = inverse_adjoint(fixed, sides[:m].conj(), p.shards.sum(sides[m:].conj()))
             return jnp.concatenate([s, v / p.shards.devices]).conj()
 
-        # JAX cannot transpose a `pad` in float64 once the caller's `jax.enable_x64` has ended.
-        given = g if f is None else f
-        assert given is not None
-        parts = zip((f, g), (m, n), strict=True)
-        sides = jnp.concatenate(
-            [zeros(size, given.shape[1], given) if y is None else y for y, size in parts]
-        )
+        parts = [side for side in (f, g) if side is not None]
+        sides = between_zeros(jnp.concatenate(parts), m * (f is None), n * (g is None))
         both = lax.custom_linear_solve(
             lambda z: jnp.concatenate(apply(z[:m], z[m:])),
             sides,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr._lanes.indexing import adjoint, eye, pad, transpose, zeros
+from jaxqr._lanes.indexing import adjoint, between_zeros, eye, pad, transpose
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import (
     all_finite,
@@ -77,7 +77,7 @@ class Problem(NamedTuple):
         weights = ones if weights is None else weights * ones
         top = jnp.full(rows, 1 if ridge is None else ridge, weights.dtype)
         a, weights = jnp.concatenate([penalty, a]), jnp.concatenate([top, weights])
-        b = jnp.concatenate([zeros(rows, b.shape[1], b), b])
+        b = between_zeros(b, rows, 0)
         return cls.of(a, b, weights, None)._replace(counted=pad(ones, rows, 0))
 
     @property
@@ -146,10 +146,7 @@ class Problem(NamedTuple):
 
     def with_zero_rows(self, count: int) -> "Problem":
         """The same fit, with so many more rows at the bottom."""
-        rows = jax.tree.map(
-            lambda x: jnp.concatenate([x, jnp.zeros((count, *x.shape[1:]), x.dtype)]),
-            self._replace(ridge=None),
-        )
+        rows = jax.tree.map(lambda x: between_zeros(x, 0, count), self._replace(ridge=None))
         return rows._replace(ridge=self.ridge)
 
     def with_as_many_sides(self, d: Array) -> tuple["Problem", Array]:

@@ -19,7 +19,9 @@ def over_gaps(values: Array, noise: Array) -> Array:
 
 
 def value_noise(a: Array, u: Array, v: Array, values: Array, image: Array | None = None) -> Array:
-    """How far rounding may have moved each of the values uᴴ A v, where A v is λ u or λ ``image``.
+    """How far rounding may have moved each of the values λ = uᴴ A v.
+
+    A v should be λ u. In a generalized problem it should be λ B v, and ``image`` is then B v.
 
     It is their `uncertainty`, plus the error that they inherit if A was built from a rounded
     orthogonal basis. That part is relative to each value, and grows slowly as its vector spreads

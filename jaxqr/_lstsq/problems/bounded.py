@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import beside, diagonal, eye, transpose, zeros
+from jaxqr._lanes.indexing import beside, between_zeros, diagonal, eye, transpose, zeros
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, nonzero, norm, scaled
@@ -114,7 +114,7 @@ def _keeping_equations(system: System, c: Array, right: Array, f: Array, h: Arra
         y = inner(right, g - inner(own.a, s) + fixed.beta(start + v))
         return jnp.concatenate([s, start + v, y])
 
-    sides = jnp.concatenate([f, zeros(len(right), 1, f), h])
+    sides = jnp.concatenate([between_zeros(f, 0, len(right)), h])
     z = lax.custom_linear_solve(apply, sides, solve, solve_transposed)
     return z[: ends[0]], z[ends[0] : ends[1]]
 

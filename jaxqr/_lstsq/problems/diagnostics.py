@@ -212,7 +212,9 @@ def _unmoved(p: Problem, kept: Kept, rank: Array, values: Any, **options: Any) -
 
 
 def diagnostics(p: Problem, rows: int, method: str) -> Sequence[Array]:
-    """x, the residual, the leverage, log det G and the rank, for the last ``rows`` rows as data.
+    """x, the residual, the leverage, log det G and the rank.
+
+    ``rows`` is the number of rows of data. Any rows above those stand for a penalty.
 
     The kernels of the fit also give the `_values`, while Q is still in the cache. The rule of the
     fit ignores those, so a second operation gives them their derivatives.

@@ -38,6 +38,7 @@ def _even_exponents(b: Array) -> Array:
 
 
 def _evened(y: Array, e: Array) -> Array:
+    """Y with row i and column i each divided by 2^e[i]."""
     return stored(scaled(scaled(y, -e), -e[:, None]))
 
 
