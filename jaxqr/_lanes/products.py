@@ -24,10 +24,10 @@ def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -
 
 
 def dot(a: Array, b: Array) -> Array:
-    """A product of matrices or vectors without lanes, left to XLA unless that is slow."""
+    """A product of matrices or vectors without lanes, for a loop that takes one in every step."""
     terms = len(b)
-    if terms in (a.size, b.size) and policy.folds_vector_product(terms, a.dtype):
-        product = summed(a.reshape(-1, terms), b.reshape(terms, -1), 1, 0)
+    if terms in (a.size, b.size) and policy.lacks_vector_product(terms, a.dtype):
+        product = sum_of_products(a.reshape(-1, terms, 1), b.reshape(1, terms, -1), 1, ())
         return product.reshape(a.shape[:-1] + b.shape[1:])
     return _dot(a, b, a.ndim - 1, 0, ())
 
@@ -92,10 +92,12 @@ def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     narrow = axis_a == 1 and not lanes and policy.is_narrow_product(rows, count, columns)
     if narrow and not jnp.iscomplexobj(a):
         return _row_by_row(a, b.T if axis_b else b)
-    if short or (min(rows, columns) == 1 and (long or policy.folds_vector_product(count, a.dtype))):
+    if short or (min(rows, columns) == 1 and (long or policy.lacks_vector_product(count, a.dtype))):
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
-        return sum_of_products(a, b, axis_a + axis_b, lanes)
+        if long or lanes or not thresholds.is_broad(count, rows * columns):
+            return sum_of_products(a, b, axis_a + axis_b, lanes)
+        return (a * b).sum(axis_a + axis_b)
     if long:
         return _sum_over_blocks(a, b)
     large = not lanes and thresholds.is_large_product(rows, count, columns)

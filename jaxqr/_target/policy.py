@@ -28,8 +28,8 @@ def is_narrow_product(rows: int, terms: int, columns: int) -> bool:
     return is_cpu() and is_narrow and thresholds.is_tall(rows, terms)
 
 
-def folds_vector_product(terms: int, dtype: np.dtype) -> bool:
-    """Whether a matrix times a vector is faster as a folded sum than as XLA's own product."""
+def lacks_vector_product(terms: int, dtype: np.dtype) -> bool:
+    """Whether a matrix times a vector is faster as a sum of products than as XLA's own product."""
     lacks_simd = is_cpu() and thresholds.SCALAR_VECTOR_PRODUCTS and dtype.kind == "f"
     return lacks_simd and terms > thresholds.SUMMED_IN_TURN
 

@@ -200,6 +200,14 @@ def is_tall(m: int, n: int) -> bool:
     return m >= max(TALL_ROWS, TALL_RATIO * n)
 
 
+def is_broad(m: int, n: int) -> bool:
+    """Whether a product with a vector costs little beside the factorization of such a matrix.
+
+    Its sum is then left to XLA, which is a little slower than folding and far less to compile.
+    """
+    return min(m, n) > LARGE_SIDE
+
+
 def is_large_product(*sizes: int) -> bool:
     """Whether a product's arithmetic outweighs a pass over its operands and its result."""
     least, middle, _ = sorted(sizes)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._lanes.products import dot, long_outer
+from jaxqr._lanes.products import dot, inner, long_outer, matmul
 from jaxqr._target import backend, thresholds
 from tests.support.differences import assert_close
 from tests.support.matrices import dense, eps
@@ -34,3 +34,12 @@ def test_a_matrix_times_a_vector_as_a_folded_sum(rng, monkeypatch, shapes):
         program = jax.jit(lambda a, b: dot(a, b)).lower(a, b)
     assert "dot_general" not in program.as_text()
     assert_close(program.compile()(a, b), a @ b)
+
+
+def test_a_broad_matrix_times_a_vector_as_one_sum(rng, monkeypatch):
+    monkeypatch.setattr(thresholds, "SCALAR_VECTOR_PRODUCTS", True)
+    a, x, y = (rng.standard_normal(shape) for shape in [(67, 131), (131, 1), (67, 1)])
+    with backend.tracing_for(backend.BACKENDS["cpu"]):
+        program = jax.jit(lambda a, x, y: (matmul(a, x), inner(a, y))).lower(a, x, y)
+    assert program.as_text().count("stablehlo.reduce") == 2
+    assert_close(program.compile()(a, x, y), (a @ x, a.T @ y))
