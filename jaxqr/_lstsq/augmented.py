@@ -129,12 +129,14 @@ class Augmented(NamedTuple):
 
     @property
     def m(self) -> Array:
-        """M. Each product takes the adjoint by itself, so that XLA does not keep a copy."""
+        """M. The products below do not read it, since XLA would carry the adjoint out in memory."""
         return adjoint(self.stacked) if self.is_wide else self.stacked
 
     def _times_m(self, x: Array) -> Array:
-        """M x. It does not read `m`, since a folded sum would carry that adjoint out in memory."""
         return (inner if self.is_wide else matmul)(self.stacked, x)
+
+    def _times_m_adjoint(self, r: Array) -> Array:
+        return self.shards.sum((matmul if self.is_wide else inner)(self.stacked, r))
 
     def _times_z(self, y: Array) -> Array:
         return (solve_triangular if self.substitutes else matmul)(self.factors.z, y)
@@ -184,7 +186,7 @@ class Augmented(NamedTuple):
         rate = jnp.maximum(16 * u * (amplification + condition), u**0.5)  # at which errors shrink
 
         def defect(r: Array) -> Array:
-            return self._times_z_adjoint(_minus(self.shards.sum(inner(self.m, r)), g))
+            return self._times_z_adjoint(_minus(self._times_m_adjoint(r), g))
 
         def careful_defect(r: Array) -> Array:
             """Long sums round up to ten times as much in Zᴴ (Mᴴ r) as in (M Z)ᴴ r."""
@@ -201,18 +203,19 @@ class Augmented(NamedTuple):
             step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
             left = jnp.clip(u * condition**2, rate, 1) * step
             pending = (left > 8 * u * size) & (4 * step < last.step)
-            return _Correction(r, y, last.x + dx, step, pending)
+            return _Correction(r, y, dx, last.x + dx, step, pending)
 
         r = _or_zeros(f, len(self.m), g)
         y = self._times_z_adjoint(-g) if f is None and g is not None else defect(r)
         first = jnp.full_like(y.real, jnp.inf, shape=y.shape[1:])
         inexact = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, first.shape)
-        start = _Correction(r, y, self._times_z(y), first, inexact)
-        r, y, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
+        x = self._times_z(y)
+        start = _Correction(r, y, x, x, first, inexact)
+        r, y, dx, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
         # The last step moved M x by ‖y‖. Compare what it left with what rounding M would do.
         size, misfit = norm(lengths[:, None] * x, core=2), sharded_norms(r, self.shards)
         converged = ~inexact | (rate * norm(y, core=2) <= 4 * u * (size + condition * misfit))
-        return (r - self._times_m(self._times_z(y)), x), converged
+        return (r - self._times_m(dx), x), converged
 
     def solve_transposed(self, h: Side, k: Side, measure: Array) -> Pair:
         """u and y with L² u + Mᴴ y = h and M u = k. ``measure`` is the diagonal of L."""
@@ -241,7 +244,7 @@ def up(q: Array, r: Array, h: Side, passes: Array | None = None) -> Array:
     columns, n = transpose(q), np.int32(q.shape[1])
 
     def step(i: Array, r: Array) -> Array:
-        j = n - 1 - lax.rem(i.astype(jnp.int32), n)
+        j = n - 1 - (i if passes is None else lax.rem(i, n))
         column = take(columns, j)
         t = _minus(vecmat(column.conj(), r), None if h is None else take(h, j))
         t = t if passes is None else jnp.where(i < n * passes, t, 0)
@@ -251,10 +254,11 @@ def up(q: Array, r: Array, h: Side, passes: Array | None = None) -> Array:
 
 
 class _Correction(NamedTuple):
-    """The last step moved x by Z y, which is ``step`` long. ``r`` is the residual before that."""
+    """The last step moved x by dx = Z y, which is ``step`` long. r is the residual before that."""
 
     r: Array
     y: Array
+    dx: Array
     x: Array
     step: Array
     pending: Array
@@ -405,6 +409,12 @@ class System(NamedTuple):
     def dual(self, x: Array) -> Array:
         """For a tall A and its shortest solution x, a y with Aᴴ W y = L² x."""
         return self.other().solve(None, self.other().beta(x))[0]
+
+    def solve_adjoint_and_dual(self, f: Side, g: Array, x: Array) -> tuple[Array, Array, Array]:
+        """`solve_adjoint`, with the `dual` of x as more columns. JAX may not differentiate it."""
+        k, sides = x.shape[1], jnp.concatenate([g, self.problem.metric(x)], axis=1)
+        s, v = self._solve_adjoint(None if f is None else pad(f, 0, k, 1), sides)
+        return s[:, :k], v[:, :k], self._over_roots(self._over_roots(s[:, k:]))
 
     def correction(
         self, f: Array, g: Array, x: Array, outside: Side, slope: Callable[[Array, Side], Array]

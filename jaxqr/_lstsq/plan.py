@@ -92,10 +92,8 @@ class Plan(NamedTuple):
             "svd": Route(svd.solve, (has_mild_weights,)) if weighed else general,
             "pivoted": general,
         }[method]
-        has_two, is_small = (
-            method == "auto" or (weighed and own != general),
-            fast.method is gram_schmidt.solve,
-        )
+        has_two = method == "auto" or (weighed and own != general)
+        is_small = fast.method is gram_schmidt.solve
         # Q is formed where it costs little, or where a solve without it would be slow or unstable.
         if own.method in (gram.solve, normal.solve):
             with_q = inverts and method != "normal"

@@ -28,12 +28,12 @@ from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, real_inner, scal
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import total
 from jaxqr._lstsq import fit
-from jaxqr._lstsq.augmented import Side, System, plus
+from jaxqr._lstsq.augmented import Pair, Side, System, plus
 from jaxqr._lstsq.fit import Fit
 from jaxqr._lstsq.plan import Plan, Route
 from jaxqr._lstsq.problem import Problem, Units
 from jaxqr._target import policy
-from jaxqr._target.thresholds import FEW_PASSES, USUAL
+from jaxqr._target.thresholds import FEW_PASSES, USUAL, is_small
 from jaxqr._transform.operation import Operation
 from jaxqr._transform.rules import Rule
 
@@ -93,6 +93,28 @@ def _in_units_for(point: _Point, x_bar: Array) -> _Point:
     return _Point(units._replace(b=b), point.system, *solution)
 
 
+def _solve_adjoint(
+    point: _Point, r_bar: Side, x_bar: Array, residual_bar: Side
+) -> tuple[Array, Array, list[Pair]]:
+    """s and v; and at deficient rank a pair (y, w), for which Ā gets one more term −W y wᴴ."""
+    system, x, outside = point.system, point.x, point.outside
+    other, nothing = system.other(), (jnp.zeros_like(point.r), jnp.zeros_like(x))
+    if system.deficient is None:
+        return *system.solve_adjoint(r_bar, x_bar), []
+    if outside is not None:
+        s, v = system.solve_adjoint(r_bar, x_bar)
+        more, w = system.if_deficient(
+            lambda: other.solve_adjoint(plus(residual_bar, -s), None), nothing
+        )
+        return s + more, v, [(outside, w)]
+    if system.smooth:
+        y, null = system.if_deficient(lambda: (system.dual(x), system.null(x_bar)), nothing)
+        return *system.solve_adjoint(r_bar, x_bar - other.beta(null)), [(y, -null)]
+    null = system.null(x_bar)  # the same, with one solve less to compile
+    s, v, y = system.solve_adjoint_and_dual(r_bar, x_bar - other.beta(null), x)
+    return s, v, [(jnp.where(system.deficient, y, 0), -null)]
+
+
 def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     """All cotangents but the first may be None, for zero."""
     x_bar, misfit_bar, residual_bar, r_bar, u_bar = cotangents
@@ -111,18 +133,7 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
         residual_bar, direct = plus(residual_bar, direct), None
     r_bar = plus(r_bar, None if residual_bar is None else system.alpha(residual_bar))
 
-    # Each pair (y, v) stands for a term −vᴴ Aᴴ W y that A and W have moved.
-    other, outside, pairs = system.other(), point.outside, []
-    nothing = jnp.zeros_like(r), jnp.zeros_like(x)
-    if system.deficient is not None and outside is None:
-        y, null = system.if_deficient(lambda: (system.dual(x), system.null(x_bar)), nothing)
-        x_bar, pairs = x_bar - other.beta(null), [(y, -null)]
-    s, v = system.solve_adjoint(r_bar, x_bar)
-    if system.deficient is not None and outside is not None:
-        more, w = system.if_deficient(
-            lambda: other.solve_adjoint(plus(residual_bar, -s), None), nothing
-        )
-        s, pairs = s + more, [(outside, w)]
+    s, v, pairs = _solve_adjoint(point, r_bar, x_bar, residual_bar)
     b_bar, pairs = plus(s, direct), [(r, v), *pairs]
 
     left, right = (jnp.concatenate(side, axis=1) for side in zip(*pairs, strict=True))
@@ -146,6 +157,8 @@ def _point(plan: Plan, fast: Route | None, smooth: bool, args: Any, found: Fit) 
         kernel = functools.partial(fit.fit, route=fast) if fast and plan.first else fit.last
         found = kernel(given, rcond, plan, for_rule=True)
     kept = found.kept.only_of(fast, plan) if fast else found.kept
+    if given.is_wide and plan.first and not (fast or smooth):  # all that are left over have a Q
+        kept = kept._replace(factors=kept.factors._replace(conditioning=None))
     # With an rcond, every member of deficient rank counts as cut, and has a rule of its own.
     system = kept.system(given, plan, None if fast or plan.cut or not plan.any_rank else found.rank)
     residual = scaled(found.residual, -kept.units.b) if given.is_wide else found.r
@@ -163,9 +176,10 @@ def _formula(plan: Plan, fast: Route | None, smooth: bool) -> Rule:
 def _for_first_kernel(plan: Plan, args: Any, found: Fit) -> tuple[Rule, Array] | None:
     """The shorter rule for the members that the first kernel served, and which those are.
 
-    One small matrix does without it, since it would save less than it takes to compile.
+    One small problem does without it, since it would save less than it takes to compile.
     """
-    if plan.first is None or (plan.in_turn and args[0].a.ndim == 2):
+    b = args[0].b
+    if plan.first is None or (plan.in_turn and b.ndim == 2 and is_small(*b.shape)):
         return None
     return _formula(plan, plan.first, smooth=False), found.kept.is_plain
 

@@ -147,6 +147,27 @@ def test_derivatives_at_fixed_deficient_rank(rng, shape, dtype, order):
     check_derivatives(function, (u, v, b, 1 + rng.random(shape[0])), order)
 
 
+@pytest.mark.wide
+@pytest.mark.parametrize(("shape", "sides"), [((9, 4), 300), ((300, 20), 2), ((20, 300), 2)])
+def test_the_gradient_of_each_kind_of_member(rng, shape, sides):
+    """One is well conditioned, one is not, and one is singular. Each takes other code."""
+    (m, n), size = shape, min(shape)
+    u, v = (np.linalg.qr(dense(rng, (rows, size)))[0] for rows in shape)
+    values = np.ones(size), np.geomspace(1, 1e-7, size), np.arange(size) % 3
+    a, b = np.stack([u * s @ v.T for s in values]), dense(rng, (m, sides))
+    x_bar = dense(rng, (n, sides))
+
+    def gradient(fit):
+        return jax.jit(jax.grad(lambda a, b: (fit(a, b) * x_bar).sum(), (0, 1)))
+
+    ours = gradient(lambda a, b: jaxqr.lstsq(a, b).x)
+    expected = gradient(lambda a, b: jax.numpy.linalg.pinv(a, 1e-10) @ b)
+    together = jax.vmap(ours, (0, None))(a, b)
+    for i, tol in enumerate([1e-12, 1e-6, 1e-12]):
+        assert_close(ours(a[i], b), expected(a[i], b), tol)
+        assert_close([y[i] for y in together], expected(a[i], b), tol)
+
+
 @pytest.mark.parametrize(
     ("shape", "rank"),
     grid([(6, 4), (4, 6), (80, 40)], [4, 2], also=[((6, 4), 2), ((4, 6), 2)], cycle=True),
