@@ -6,6 +6,8 @@ import pytest
 import jaxqr
 from tests.support.matrices import grid
 
+pytestmark = pytest.mark.newest
+
 FUNCTIONS = {
     "qr": lambda a: jaxqr.qr(a).Q,
     "qr_pivoted": lambda a: jaxqr.qr_pivoted(a).Q,

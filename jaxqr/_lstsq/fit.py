@@ -167,7 +167,7 @@ def fit(given: Problem, rcond: Array | None, plan: Plan, route: Route, for_rule:
         valid &= test(p, rcond, found)
     rank = jnp.where(valid & (plan.any_rank | (found.rank == p.full_rank)), found.rank, -1)
     if route.scales_a:  # scaling a large A again takes less memory than keeping it
-        given = given._replace(a=after(found.rank, given.a))
+        given = given._replace(a=after(found.x, given.a))
         p = units.problem(given.without_unused_rows())
     x, misfit = found.x[-p.a.shape[1] :], _misfit(p, units, found)
 

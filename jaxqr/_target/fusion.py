@@ -71,7 +71,7 @@ def after(earlier: Array, x: Array) -> Array:
 
     XLA starts all that it can at once, and then has to keep all of it in memory.
     """
-    if x.ndim > 2 or policy.is_cheap_to_copy(x.size):
+    if x.ndim > 2 or earlier.size == 0 or policy.is_cheap_to_copy(x.size):
         return x
     return jnp.where(never(lax.stop_gradient(earlier).ravel()[0].real), 0, x)
 

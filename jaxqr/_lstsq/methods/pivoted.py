@@ -17,7 +17,7 @@ from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import divide, exponent, norm
 from jaxqr._lanes.sums import largest, least
-from jaxqr._lstsq.augmented import Conditioning, Factors
+from jaxqr._lstsq.augmented import Conditioning, Factors, Pair
 from jaxqr._lstsq.methods import combinations
 from jaxqr._lstsq.methods.householder import by_size, compact
 from jaxqr._lstsq.methods.solution import RankTest, Solution
@@ -36,13 +36,13 @@ class Reduced(NamedTuple):
 
     Attributes:
         equations: E, whose rows have lengths near 1.
-        sides: [W Qᴴ b, W].
+        sides: W Qᴴ b, and W.
         q: Gives Q, unless A was made `compact`. Its columns are orthonormal, and the first
             ``rank`` span the range of A.
     """
 
     equations: Array
-    sides: Array
+    sides: Pair
     rank: Array
     test: RankTest
     q: Callable[[], Array]
@@ -84,7 +84,7 @@ def _basis(hs: Reflector, place: Array) -> Array:
 
 def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Callable[[], Array]]:
     """The shortest solution of the equations. Also gives the matrix that takes Qᴴ b to it."""
-    (e, sides, rank, test, q), k = reduced, p.b.shape[1]
+    e, sides, rank, test, q = reduced
     # Rounding error in E would let a large column stand in for a small one that it has no part in.
     e = jnp.where((index(e) < rank) & (abs(e) > noise_level(e)), e, 0)
 
@@ -92,8 +92,8 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
     # (Cox and Higham, 1998).
     place = places(-test.sizes)
     hs, r, order = triangularize_pivoted(adjoint(unpermute(e * test.sizes, place, 1)), len(e))
-    solved = solve_block(r, rank, permute(sides, order), adjoint=True)
-    y, w = jnp.split(nan_unless(~jnp.isnan(test.tolerance), solved), [k], axis=1)
+    y, w = (solve_block(r, rank, permute(side, order), adjoint=True) for side in sides)
+    y, w = nan_unless(~jnp.isnan(test.tolerance), (y, w))
     rows, units = _basis(hs, place), (test.sizes / test.scales)[:, None]
     x, kept = units * matmul(rows, y), index(w, 1) < rank
 
@@ -120,7 +120,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     revealed = reveal_rank(beside(divide(a, test.scales), b), n, test.tolerance)
     hs, order, rank, solved = revealed
     equations = with_unit_columns(solved[:, :n], index(solved[:, :n], 1) < rank)
-    sides = jnp.concatenate([solved[:, n:], revealed.inverse], axis=1)
+    sides = solved[:, n:], revealed.inverse
 
     q = functools.partial(_basis, hs, place)
     reduced = Reduced(unpermute(equations, order, 1), sides, rank, test, q)

@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, pad, triu
+from jaxqr._lanes.indexing import adjoint, eye, pad, triu
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide, norm
 from jaxqr._lanes.sums import total
-from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.augmented import Factors
 from jaxqr._lstsq.methods.pivoted import Reduced, any_rank_factors, shortest, sorted_rows
 from jaxqr._lstsq.methods.solution import RankTest, Solution
@@ -24,7 +23,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     u, s, vh = svd(divide(a, test.scales))
     # In a wide matrix the rounding errors of many columns add up in each singular value.
     kept = s > test.tolerance * (a.shape[1] / len(s)) ** 0.5
-    sides = divide(beside_identity(inner(u, b)), s[:, None])
+    sides = divide(inner(u, b), s[:, None]), divide(eye(len(s), len(s), a), s[:, None])
     rank = total(kept.astype(jnp.int32))
     reduced = Reduced(vh, sides, rank, test, lambda: permute(u, place))
     return shortest(p, reduced, with_q)[0]
