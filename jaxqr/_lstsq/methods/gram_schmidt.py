@@ -87,5 +87,4 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     # A close call on the rank is left to pivoting. Long sums round more.
     evidence = Evidence(Probed(z), lengths, 4 * noise(p) + len(m) / 8 * eps(u), u)
     residual = None if p.is_wide else rest
-    found = Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)
-    return found._replace(again=lambda b: matmul(z, over_norms[:, None] * matmul(basis.conj(), b)))
+    return Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)

@@ -67,7 +67,6 @@ class Solution(NamedTuple):
         polished: Gives r and x of the augmented system, if the method has a shorter way to them
             than a solve with those factors.
         independent: A mask of independent columns that span the others, from a pivoting method.
-        again: Gives x for another b, if A is square and Q is at hand.
         spans: What `truncation` needs, from a method that an rcond can make cut the rank.
     """
 
@@ -78,7 +77,6 @@ class Solution(NamedTuple):
     evidence: Evidence | None = None
     polished: Callable[[], Pair] | None = None
     independent: Array | None = None
-    again: Callable[[Array], Array] | None = None
     spans: Array | None = None
 
 

@@ -109,16 +109,18 @@ def fast(a: Array, b: Array, share: float = 0) -> Attempt:
 
     def corrected(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         found = plan.last.method(p, rcond, with_q)
-        again, trusted = found.again, keeps_half_the_digits(p, rcond, found)
+        trusted = keeps_half_the_digits(p, rcond, found)
         assert found.evidence is not None
         residual = p.residual(found.x)
         x = found.x + found.evidence.inverse.solve_gram(p.correlate(residual))
 
         def checked() -> Pair:
-            if again is None:  # x cannot be corrected, so allow it the few eps that QR leaves
+            z, q, *_ = found.factors()
+            if q is None:  # x cannot be corrected, so allow it the few eps that QR leaves
                 y, settled = found.x, column_sizes(_unexplained(p.a, found.x, p.b, 4 * eps(a))) == 0
             else:
-                y, settled = _refined(again, p.a, p.b, (found.x, residual), _MAX_CORRECTIONS)
+                start, again = (found.x, residual), lambda r: matmul(z, inner(q, r))
+                y, settled = _refined(again, p.a, p.b, start, _MAX_CORRECTIONS)
             passed = settled & (_share_left(p.a, y, p.b) <= share)
             passed = every(passed | ~jnp.isfinite(column_sizes(p.b)))
             # Beyond κ = 1/eps, rounding decides the size of x, and a ridge finds a better one.
