@@ -19,6 +19,7 @@ from jax.export import is_symbolic_dim
 from jaxqr._lanes.choices import repair
 from jaxqr._lanes.indexing import pad, put, steps, take, window
 from jaxqr._target import backend, policy, thresholds
+from jaxqr._target.fusion import in_memory_order, laid_out
 from jaxqr._target.thresholds import Tiling
 from jaxqr._transform.entrywise.interpreter import entry_by_entry
 from jaxqr._transform.layouts import (
@@ -72,6 +73,11 @@ class _Operand(NamedTuple):
         if self.values.shape[0] == 1:
             return self.values
         return self.values[members] if members.ndim else window(self.values, members, width)
+
+    def tile(self, members: Array, width: int) -> Array:
+        """These members in lane layout. A value that they share is copied."""
+        part = jnp.moveaxis(self.read(members, width), 0, -1)
+        return laid_out(jnp.broadcast_to(part, (*part.shape[:-1], width)))
 
     def write(self, part: Array, members: Array) -> "_Operand":
         values = (
@@ -145,8 +151,13 @@ def _over_tiles(
 
     @jax.jit  # so that one trace gives both the shapes and the body of the loop
     def run(members: Array, flat: _Batch) -> list[Array]:
-        tile = [x.read(members, width) for x in flat]
-        return mapped(kernel, tile, 1) if width == 1 else in_lanes(kernel, tile, 1, is_tile=True)
+        if width == 1:
+            return mapped(kernel, [x.read(members, 1) for x in flat], 1)
+        results = kernel(*(x.tile(members, width) for x in flat))
+        # A turned result is written in the order that it has, so it needs no pass of its own.
+        others = [i for i in range(len(results)) if i not in turned]
+        ordered = dict(zip(others, in_memory_order([results[i] for i in others]), strict=True))
+        return [jnp.moveaxis(ordered.get(i, y), -1, 0) for i, y in enumerate(results)]
 
     def members(i: Array) -> Array:
         last = jnp.asarray(count - 1, jnp.int32)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.indexing import index
-from jaxqr._target.fusion import in_memory_order, laid_out, never
+from jaxqr._target.fusion import in_memory_order, never
 
 Arrays = Sequence[Array]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
@@ -34,16 +34,12 @@ def core_shapes(operands: Sequence[Any], ndim: int) -> Shapes:
     return tuple(jax.ShapeDtypeStruct(x.shape[ndim:], x.dtype) for x in operands)
 
 
-def in_lanes(kernel: Kernel, operands: Arrays, ndim: int, is_tile: bool = False) -> list[Array]:
-    """With the batch axes last, for many small matrices. Shared operands are copied.
-
-    A tile is known to be on one CPU, so its operands can be turned in a faster way.
-    """
+def in_lanes(kernel: Kernel, operands: Arrays, ndim: int) -> list[Array]:
+    """With the batch axes last, for many small matrices. Shared operands are copied."""
     batch = batch_shape(operands, ndim)
     front, back = range(ndim), range(-ndim, 0)
     operands = [jnp.broadcast_to(x, batch + x.shape[ndim:]) for x in operands]
-    turned = [jnp.moveaxis(x, front, back) for x in operands]
-    results = kernel(*(map(laid_out, turned) if is_tile else in_memory_order(turned)))
+    results = kernel(*in_memory_order([jnp.moveaxis(x, front, back) for x in operands]))
     return [jnp.moveaxis(y, back, front) for y in in_memory_order(list(results))]
 
 
