@@ -13,6 +13,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -412,8 +413,10 @@ class System(NamedTuple):
 
     def solve_adjoint_and_dual(self, f: Side, g: Array, x: Array) -> tuple[Array, Array, Array]:
         """`solve_adjoint`, with the `dual` of x as more columns. JAX may not differentiate it."""
-        k, sides = x.shape[1], jnp.concatenate([g, self.problem.metric(x)], axis=1)
-        s, v = self._solve_adjoint(None if f is None else pad(f, 0, k, 1), sides)
+        p, k = self.problem, x.shape[1]
+        f, missing = jax.tree.map(lambda y: pad(y, 0, k, 1), (f, p.missing))
+        doubled = self._replace(problem=p._replace(missing=missing))
+        s, v = doubled._solve_adjoint(f, jnp.concatenate([g, p.metric(x)], axis=1))
         return s[:, :k], v[:, :k], self._over_roots(self._over_roots(s[:, k:]))
 
     def correction(

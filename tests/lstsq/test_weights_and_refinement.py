@@ -40,6 +40,21 @@ def test_negative_parameters_give_nan(rng):
     assert np.isnan(x).tolist() == [[False] * 2, [True] * 2, [True] * 2]
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_the_gradient_of_the_residuals_of_several_columns(rng):
+    a, b, w = dense(rng, (7, 4)), dense(rng, (7, 3)), np.arange(7.0)
+
+    def ours(a, b, w):
+        return jaxqr.lstsq(a, b, weights=w, ridge=0.5).residuals.sum()
+
+    def by_hand(a, b, w):
+        aw = a.T * w[None]
+        x = jnp.linalg.solve(aw @ a + 0.5 * np.eye(4), aw @ b)
+        return (w @ (a @ x - b) ** 2).sum()
+
+    assert_close(*(jax.jit(jax.grad(f, (0, 1, 2)))(a, b, w) for f in (ours, by_hand)))
+
+
 @pytest.mark.parametrize(("shape", "order"), grid(SHAPES, [1, 2], quick=[(s, 1) for s in SHAPES]))
 @pytest.mark.usefixtures("unoptimised")
 def test_derivatives_at_zero_weight_and_zero_ridge(rng, shape, order):
