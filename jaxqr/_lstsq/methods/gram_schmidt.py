@@ -44,19 +44,19 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
     is left of the other columns.
     """
 
-    def step(columns: Array, j: Index) -> tuple[Array, tuple[Array, Array]]:
+    def step(columns: Array, j: Index) -> tuple[Array, Array]:
         v = pick(columns, j)
         products = outer(columns, v[None])[:, 0]
-        row = stored(divide(products, take(products, j).real))
-        return columns - row[:, None] * v, (v, jnp.where(index(row) == j, products, row))
+        row = stored(jnp.where(index(products) > j, divide(products, take(products, j).real), 0))
+        return columns - row[:, None] * v, jnp.where(index(row) == j, products, row)
 
     columns, parts = transpose(a), []
     for first, last in ranges(count, thresholds.gram_schmidt_stages(count, len(a), a.ndim > 2)):
+        size = last - first
         # A stage of one step is no loop, and only a loop keeps its state in memory by itself.
-        columns = stored(columns) if last - first == 1 else columns
-        columns, (basis, rows) = scan(step, columns, last - first)
-        parts.append((basis, pad(rows, first, 0, 1)))
-        columns = columns[last - first :]
+        columns, rows = scan(step, stored(columns) if size == 1 else columns, size)
+        parts.append((columns[:size], pad(rows, first, 0, 1)))
+        columns = columns[size:]
     basis, u = joined(parts)
     return basis, with_diagonal(u, 1), diagonal(u).real, transpose(columns)
 
