@@ -164,6 +164,18 @@ def outer(a: Array, b: Array) -> Array:
     return _contract(a, b.conj(), 1, 1)
 
 
+def thin_outer(a: Array, b: Array) -> Array:
+    """A Bᴴ for a result, which JAX will not transpose.
+
+    If A and B have few columns it is not stored. Each entry is then computed where the caller
+    wants it, which is several times as fast as moving it there.
+    """
+    if not (backend.is_cpu() and 0 < a.shape[1] <= thresholds.LOW_RANK):
+        return outer(a, b)
+    a, b = stored(a), stored(b.conj())
+    return combined([a[:, i, None] * b[:, i] for i in range(a.shape[1])])
+
+
 def long_outer(a: Array, b: Array) -> Array:
     """A Bᴴ for reflectors B, accurate even if they are long and their entries alike."""
     m = a.shape[1]

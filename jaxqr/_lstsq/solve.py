@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from jaxqr._lanes.choices import branch
 from jaxqr._lanes.indexing import transpose
-from jaxqr._lanes.products import inner, matmul, outer
+from jaxqr._lanes.products import inner, matmul, outer, thin_outer
 from jaxqr._lanes.scaling import column_sizes, exponent, ldexp, real_inner, scaled, squared
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.sums import total
@@ -137,7 +137,8 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     b_bar, pairs = plus(s, direct), [(r, v), *pairs]
 
     left, right = (jnp.concatenate(side, axis=1) for side in zip(*pairs, strict=True))
-    a_bar = outer(jnp.concatenate([b_bar, p.weigh(left)], 1), -jnp.concatenate([x, right], 1))
+    factors = jnp.concatenate([b_bar, p.weigh(left)], 1), -jnp.concatenate([x, right], 1)
+    a_bar = (outer if system.smooth else thin_outer)(*factors)
     weights_bar = ridge_bar = None
     if p.weights is not None:
         weights_bar = -total(transpose((left.conj() * matmul(p.a, right)).real), core=2)

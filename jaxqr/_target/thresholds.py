@@ -173,15 +173,19 @@ class Tiling(NamedTuple):
     Attributes:
         side: A matrix with a longer side than this runs by itself, and not in lanes.
         lanes: The most members in one tile.
+        orders_results: Whether to store the results in lane layout before they leave the tile.
+            That takes a pass, but keeps XLA from running the kernel's loops in the caller's layout.
     """
 
     side: int = LARGE_SIDE
     lanes: int = MAX_LANES
+    orders_results: bool = True
 
 
 # For most kernels, one that makes few passes over the rows, and one that takes many small steps.
+# Before JAX 0.12 any kernel has to order its results: a mask is slow in another layout.
 USUAL = Tiling()
-FEW_PASSES = Tiling(side=SMALL_SIDE)
+FEW_PASSES = Tiling(side=SMALL_SIDE, orders_results=not NEW_CPU_COMPILER)
 SMALL_STEPS = Tiling(lanes=MAX_LANES if NEW_CPU_COMPILER else 2 * MAX_LANES)
 
 

@@ -145,9 +145,10 @@ def _fast_at_once(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes
 
 
 def _over_tiles(
-    kernel: Kernel, flat: _Batch, count: Any, width: int, turned: Container[int]
+    kernels: Kernels, flat: _Batch, count: Any, width: int, turned: Container[int]
 ) -> _Batch:
     """The CPU's way: ``width`` members at a time, so that they stay in its cache."""
+    kernel, orders = kernels.fast, kernels.tiling.orders_results
 
     @jax.jit  # so that one trace gives both the shapes and the body of the loop
     def run(members: Array, flat: _Batch) -> list[Array]:
@@ -155,7 +156,7 @@ def _over_tiles(
             return mapped(kernel, [x.read(members, 1) for x in flat], 1)
         results = kernel(*(x.tile(members, width) for x in flat))
         # A turned result is written in the order that it has, so it needs no pass of its own.
-        others = [i for i in range(len(results)) if i not in turned]
+        others = [i for i in range(len(results)) if orders and i not in turned]
         ordered = dict(zip(others, in_memory_order([results[i] for i in others]), strict=True))
         return [jnp.moveaxis(ordered.get(i, y), -1, 0) for i, y in enumerate(results)]
 
@@ -238,7 +239,7 @@ def in_tiles(kernels: Kernels, operands: Arrays, ndim: int, results: Shapes) -> 
         width = thresholds.tile_width(known, _all_shapes(operands, ndim, results), kernels.tiling)
         private = kernels.private if 1 < width < known < sys.maxsize else ((), ())
         flat = _turn(flat, private[0])
-        done = _over_tiles(kernels.fast, flat, count, width, private[1])
+        done = _over_tiles(kernels, flat, count, width, private[1])
     else:
         found = _fast_at_once(kernels, operands, ndim, results)
         done = [_Operand(y.reshape(count, *y.shape[ndim:]), None) for y in found]
