@@ -40,6 +40,7 @@ class Problem(NamedTuple):
         shards: How the rows are split among devices.
         missing: The entries of b whose residual counts as zero, whatever x is.
         roots: The square roots of the weights, if they have been worked out already.
+        extremes: The result of `extreme_weights`, if that has been worked out already.
         counted: 0 in the rows that stand for a penalty, which the `misfit` leaves out; else 1.
     """
 
@@ -52,6 +53,7 @@ class Problem(NamedTuple):
     shards: Shards = WHOLE
     missing: Array | None = None
     roots: Array | None = None
+    extremes: tuple[Array, Array] | None = None
     counted: Array | None = None
 
     @classmethod
@@ -118,6 +120,8 @@ class Problem(NamedTuple):
 
     def extreme_weights(self) -> tuple[Array, Array]:
         """The largest weight, and the least that is not zero."""
+        if self.extremes is not None:
+            return self.extremes
         assert self.weights is not None
         w = lax.stop_gradient(self.weights)
         heaviest = stored(self.shards.max(largest(w)))
@@ -331,23 +335,28 @@ class Units(NamedTuple):
         """The exponent of the weighted residual, for each column of b."""
         return self.b + self._weights
 
+    def _scale_weights(self, w: Array) -> Array:
+        return scaled(w.astype(f"f{self._weights.itemsize}"), -2 * self._weights)
+
     def scale(self, p: Problem) -> Problem:
         """Convert a tangent to these units. The map is diagonal, and so its own adjoint."""
         a, b, weights, ridge = p[:4]
-        if weights is not None:
-            weights = scaled(weights.astype(f"f{self._weights.itemsize}"), -2 * self._weights)
+        weights = None if weights is None else self._scale_weights(weights)
         if ridge is not None:
             ridge = ldexp(ridge, -2 * (self._weights + (0 if self.a is None else least(self.a))))
         a = a if self.a is None else scaled(a, -self.a)
         return p._replace(a=a, b=scaled(b, -self.b), weights=weights, ridge=ridge)
 
-    def problem(self, p: Problem) -> Problem:
+    def problem(self, given: Problem) -> Problem:
         """The same problem in these units."""
-        p = self.scale(p)._replace(exponents=None if p.is_wide else self.a)
+        p = self.scale(given)._replace(exponents=None if given.is_wide else self.a)
         if p.weights is None:
             return p
-        weights = p.weights.astype(p.a.real.dtype)
-        return p._replace(weights=weights, roots=stored(jnp.sqrt(lax.stop_gradient(weights))))
+        real = p.a.real.dtype
+        weights = p.weights.astype(real)
+        heaviest, lightest = (self._scale_weights(w).astype(real) for w in given.extreme_weights())
+        roots = stored(jnp.sqrt(lax.stop_gradient(weights)))
+        return p._replace(weights=weights, roots=roots, extremes=(heaviest, lightest))
 
     def for_derivative(self, p: Problem) -> Problem:
         """The same problem in these units, as a derivative must see it."""

@@ -54,7 +54,7 @@ def _with_ridge_rows(p: Problem) -> Problem:
     top = jnp.broadcast_to(p.ridge / p.shards.devices, (n, *weights.shape[1:]))
     missing = None if p.missing is None else pad(p.missing, n, 0)
     weights, b = jnp.concatenate([top, weights]), pad(p.b, n, 0)
-    return p._replace(b=b, weights=weights, ridge=None, missing=missing, roots=None)
+    return p._replace(b=b, weights=weights, ridge=None, missing=missing, roots=None, extremes=None)
 
 
 def _restricted(p: Problem, images: Array, kept: Array) -> System:

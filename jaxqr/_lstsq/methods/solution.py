@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqr._lanes.choices import or_else
 from jaxqr._lanes.indexing import diagonal, transpose, triu
-from jaxqr._lanes.products import matmul
+from jaxqr._lanes.products import matmul, matvec
 from jaxqr._lanes.scaling import (
     column_sizes,
     divide,
@@ -180,22 +180,24 @@ def _spares_light_rows(seen: Evidence, units: Array) -> tuple[Array, Array]:
 
 def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array:
     """Whether a tall fit is as accurate as pivoting on rows and columns would make it."""
-    seen, residual, n = found.evidence, found.residual, p.full_rank
-    assert seen is not None and residual is not None
+    seen, n = found.evidence, p.full_rank
+    assert seen is not None and found.residual is not None
+    errors = magnitude(transpose(found.residual[p.ridge_rows :]))
 
     def passes() -> Array:
-        units = stored(nonzero(p.shards.max(column_sizes(p.a))))
-        levels = column_sizes(transpose(divide(p.a, units)))
+        units = nonzero(p.shards.max(column_sizes(p.a)))
+        levels = column_sizes(transpose(p.a * stored(1 / units)))
         sizes = p.whiten(levels[:, None])[:, 0]
         top = stored(p.shards.max(largest(sizes)))
 
+        def count(rows: Array) -> Array:
+            return p.shards.sum(total(rows.astype(jnp.int32)))
+
+        enough = jnp.minimum(count(sizes > 0), n + 1)
+
         def has_spare_rows(ratio: float) -> Array:
             """Whether the heavy rows leave a true residual, beside which rounding is small."""
-            heavy, present = (
-                p.shards.sum(total(rows.astype(jnp.int32)))
-                for rows in (sizes * ratio**0.5 > top, sizes > 0)
-            )
-            return heavy >= jnp.minimum(present, n + 1)
+            return count(sizes * ratio**0.5 > top) >= enough
 
         def rests_on_heavy_rows() -> Array:
             """Whether the light rows hardly matter, so that any doubt is not due to the weights."""
@@ -205,7 +207,7 @@ def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array
 
         spared, spread = _spares_light_rows(seen, units)
         # Heavy rows that depend on each other and disagree pull at x with forces that must cancel.
-        forces = p.shards.sum(total(sizes[:, None] * magnitude(residual[p.ridge_rows :]), core=2))
+        forces = p.shards.sum(matvec(errors, sizes))
         size = jnp.maximum(column_sizes(units[:, None] * found.x), 1)  # b has been scaled to 1
         spared &= ~some(spread * forces * spread > _MAX_RESIDUAL_ERROR * size)
         spared &= has_spare_rows(100 / eps(p.a))
