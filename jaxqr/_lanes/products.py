@@ -100,6 +100,8 @@ def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
         return (a * b).sum(axis_a + axis_b)
     if long:
         return _sum_over_blocks(a, b)
+    if axis_a == 0 and not lanes and policy.prefers_transposed_product(rows, count, columns):
+        return stored(_dot(b, a, axis_b, 0, ())).T
     large = not lanes and thresholds.is_large_product(rows, count, columns)
     if large and jnp.iscomplexobj(a) and a.dtype == b.dtype and policy.prefers_real_products():
         return _by_real_parts(a, b, axis_a, axis_b)

@@ -28,6 +28,16 @@ def is_narrow_product(rows: int, terms: int, columns: int) -> bool:
     return is_cpu() and is_narrow and thresholds.is_tall(rows, terms)
 
 
+def prefers_transposed_product(rows: int, terms: int, columns: int) -> bool:
+    """Whether to take Aᵀ B as (Bᵀ A)ᵀ, which for a thin B is up to four times as fast.
+
+    That form adds its terms in turn, so it is only for short sums.
+    """
+    is_thin = 1 < columns < min(rows, thresholds.CACHE_LINE)
+    is_short = terms <= thresholds.LARGE_SIDE
+    return is_cpu() and is_thin and is_short and rows * terms > thresholds.SMALL_ENTRIES
+
+
 def lacks_vector_product(terms: int, dtype: np.dtype) -> bool:
     """Whether a matrix times a vector is faster as a sum of products than as XLA's own product."""
     lacks_simd = is_cpu() and thresholds.SCALAR_VECTOR_PRODUCTS and dtype.kind == "f"

@@ -2,8 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._lanes.products import dot, inner, long_outer, matmul
+from jaxqr._lanes.products import dot, inner, long_outer, matmul, thin_outer
 from jaxqr._target import backend, thresholds
+from jaxqr._transform.primitive import numpy_semantics
 from tests.support.differences import assert_close
 from tests.support.matrices import dense, eps
 
@@ -43,3 +44,13 @@ def test_a_broad_matrix_times_a_vector_as_one_sum(rng, monkeypatch):
         program = jax.jit(lambda a, x, y: (matmul(a, x), inner(a, y))).lower(a, x, y)
     assert program.as_text().count("stablehlo.reduce") == 2
     assert_close(program.compile()(a, x, y), (a @ x, a.T @ y))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_thin_products(rng, dtype):
+    a, b, c = (dense(rng, shape, dtype) for shape in [(37, 131), (37, 3), (131, 3)])
+    with backend.tracing_for(backend.BACKENDS["cpu"]), numpy_semantics():
+        program = jax.jit(lambda a, b, c: (inner(a, b), thin_outer(b, c))).lower(a, b, c)
+    assert program.as_text().count("dot_general") == 1
+    assert "-> tensor<3x131x" in program.as_text()
+    assert_close(program.compile()(a, b, c), (a.conj().T @ b, b @ c.conj().T))
