@@ -167,10 +167,10 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def thin_outer(a: Array, b: Array) -> Array:
-    """A Bᴴ for a result, which JAX will not transpose.
+    """A Bᴴ as the last step of a kernel or a rule. Use `outer` if JAX may differentiate it.
 
-    If A and B have few columns it is not stored. Each entry is then computed where the caller
-    wants it, which is several times as fast as moving it there.
+    If A and B have few columns, the product is not stored. Each entry is then computed in the
+    caller's layout, which is several times as fast as moving it there.
     """
     if not (backend.is_cpu() and 0 < a.shape[1] <= thresholds.LOW_RANK):
         return outer(a, b)

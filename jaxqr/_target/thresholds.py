@@ -183,7 +183,7 @@ class Tiling(NamedTuple):
 
 
 # For most kernels, one that makes few passes over the rows, and one that takes many small steps.
-# Before JAX 0.12 any kernel has to order its results: a mask is slow in another layout.
+# Before JAX 0.12 all of them order their results, since masking one in another layout is slow.
 USUAL = Tiling()
 FEW_PASSES = Tiling(side=SMALL_SIDE, orders_results=not NEW_CPU_COMPILER)
 SMALL_STEPS = Tiling(lanes=MAX_LANES if NEW_CPU_COMPILER else 2 * MAX_LANES)
