@@ -28,12 +28,12 @@ def batch(function, *shapes):
 # The function, the shapes of its arguments, and the budget: a tenth over the count of JAX 0.12.
 BUDGETS = {
     "one lstsq": (fit, [(21, 3), (21,)], 44),
-    "lstsq": (*batch(fit, (9, 4), (9,)), 73),
-    "fast lstsq": (*batch(lambda a, b: fit(a, b, method="fast"), (9, 4), (9,)), 39),
+    "lstsq": (*batch(fit, (9, 4), (9,)), 70),
+    "fast lstsq": (*batch(lambda a, b: fit(a, b, method="fast"), (9, 4), (9,)), 37),
     "wide lstsq": (*batch(fit, (3, 7), (3,)), 124),
-    "grad lstsq": (*batch(slopes(fit), (9, 4), (9,)), 181),
-    "weighted lstsq": (*batch(fit, (25, 2), (25,), (25,)), 171),
-    "grad weighted lstsq": (*batch(slopes(fit), (25, 2), (25,), (25,)), 331),
+    "grad lstsq": (*batch(slopes(fit), (9, 4), (9,)), 176),
+    "weighted lstsq": (*batch(fit, (25, 2), (25,), (25,)), 157),
+    "grad weighted lstsq": (*batch(slopes(fit), (25, 2), (25,), (25,)), 319),
     "tall lstsq": (fit, [(21001, 60), (21001,)], 199),
     "grad large lstsq": (slopes(fit), [(301, 301), (301,)], 604),
     "solve": (*batch(jaxqr.linalg.solve, (3, 3), (3,)), 137),
