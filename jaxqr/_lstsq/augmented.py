@@ -189,17 +189,22 @@ class Augmented(NamedTuple):
         def defect(r: Array) -> Array:
             return self._times_z_adjoint(_minus(self._times_m_adjoint(r), g))
 
-        def careful_defect(r: Array) -> Array:
-            """Long sums round up to ten times as much in Zᴴ (Mᴴ r) as in (M Z)ᴴ r."""
+        def careful_defect(count: Array, r: Array) -> Array:
+            """Long sums round up to ten times as much in Zᴴ (Mᴴ r) as in (M Z)ᴴ r.
+
+            Only the last step needs that care. Once κ³·eps is 8, a first step that is as long as
+            Householder's error, κ·eps, is never the last.
+            """
+            cube = condition**3 * u
             return branch(
-                64 * condition**3 * u >= 1,
+                (64 * cube >= 1) & ((count > 0) | (cube < 8)),
                 lambda: self.shards.sum(inner(self._times_m(self.factors.z), r)),
                 lambda: defect(r),
             )
 
-        def correct(_: Array, last: _Correction) -> _Correction:
+        def correct(count: Array, last: _Correction) -> _Correction:
             r = plus(f, -self._times_m(last.x))
-            y = careful_defect(r) if is_fit and g is None else defect(r)
+            y = careful_defect(count, r) if is_fit and g is None else defect(r)
             dx = self._times_z(y)
             step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
             left = jnp.clip(u * condition**2, rate, 1) * step

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxqr
 from tests.support import matrices, ratios
@@ -103,3 +104,16 @@ def test_derivative_is_accurate_when_ill_conditioned(rng):
     b = a @ dense(rng, (6,))
     x, dx = jax.jvp(lambda a: jaxqr.lstsq(a, b).x, (a,), (a,))
     assert_close(dx, -x, 1e-5)
+
+
+@pytest.mark.wide
+def test_a_tall_fit_with_a_large_residual_is_as_accurate_as_lapacks(rng):
+    """On the Gram route that takes care in the last correction, however many there are."""
+    basis = matrices.orthonormal(rng, 20001, 24, "float64")
+    for kappa in (1e3, 1e4, 1e5):
+        a = np.float32(basis[:, :12] @ matrices.conditioned(rng, (12, 12), kappa))
+        b = np.float32(a @ dense(rng, (12, 12)) + basis[:, 12:])
+        expected = np.linalg.lstsq(np.float64(a), np.float64(b))[0]
+        found = jaxqr.lstsq(a, b, method="fast").x, scipy.linalg.lstsq(a, b, 1e-12)[0]
+        ours, theirs = (np.linalg.norm(np.asarray(x) - expected) for x in found)
+        assert ours < theirs, kappa
