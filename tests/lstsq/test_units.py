@@ -234,3 +234,13 @@ def test_a_large_pinv_near_underflow(rng):
     a = np.float32(rng.choice([-1e-36, 1e-36], (100, 40)) * (1 + rng.random((100, 40))))
     expected = np.linalg.pinv(np.float64(a))
     assert np.linalg.norm(np.float64(jaxqr.pinv(a)) - expected) < 2e-6 * np.linalg.norm(expected)
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("shape", [(100, 40), (300, 20)])
+def test_the_column_of_a_large_pinv_that_belongs_to_a_heavy_row(rng, shape):
+    a = dense(rng, shape, SINGLE)
+    a[7] *= 1000
+    expected = np.linalg.pinv(np.float64(a))
+    errors = np.linalg.norm(np.float64(jaxqr.pinv(a)) - expected, axis=0)
+    assert (errors < 2e-5 * np.linalg.norm(expected, axis=0)).all()

@@ -31,20 +31,27 @@ from jaxqr._transform.rules import Rule
 _Inverse = tuple[Array, Array, Kept]
 
 
-def _invert(given: Problem, found: Fit, plan: Plan, pinv: bool) -> _Inverse:
-    augmented, n = found.kept.system(given, plan, found.rank).augmented, given.a.shape[1]
-    z = adjoint(augmented.solve(None, eye(n, n, given.a))[0]) if pinv else augmented.factors.z
+def _invert(given: Problem, found: Fit, plan: Plan, pinv: bool, is_orthonormal: bool) -> _Inverse:
+    """A⁺ is Z Qᴴ if Q ``is_orthonormal`` to rounding. Any other Q takes the longer solve."""
+    augmented = found.kept.system(given, plan, found.rank).augmented
+    z, q, *_ = augmented.factors
+    if pinv and is_orthonormal:
+        assert q is not None
+        z = outer(z, q)
+    elif pinv:
+        z = adjoint(augmented.solve(None, eye(len(z), len(z), z))[0])
     z = found.kept.units.times_z(z)
     return z if pinv else hermitian_part(outer(z, z)), found.rank, found.kept
 
 
 def _first(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> Attempt:
     attempt = fit.first(p, rcond, plan, for_rule=True)
-    return attempt and (_invert(p, attempt[0], plan, pinv), attempt[1])
+    return attempt and (_invert(p, attempt[0], plan, pinv, not plan.in_turn), attempt[1])
 
 
 def _last(p: Problem, rcond: Array | None, plan: Plan, pinv: bool) -> _Inverse:
-    inverse, rank, kept = _invert(p, fit.last(p, rcond, plan, for_rule=True), plan, pinv)
+    found = fit.last(p, rcond, plan, for_rule=True)
+    inverse, rank, kept = _invert(p, found, plan, pinv, is_orthonormal=False)
     return nan_unless(rank >= 0, inverse), rank, kept
 
 
