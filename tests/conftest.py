@@ -15,6 +15,7 @@ from jaxqr._target.backend import BACKENDS
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow the compiler down
+jax.config.update("jax_enable_compilation_cache", False)  # else each program is hashed in vain
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -45,23 +46,22 @@ def pytest_addoption(parser):
 
 @pytest.fixture(autouse=True)
 def _code_generator(request, monkeypatch):
-    """Use JAX 0.10's older code generator for the wide and the unoptimised tests.
+    """Compile each program in one piece, since the workers already fill the cores.
 
-    It compiles the same fusions through the same LLVM in two thirds of the time. The other quick
-    tests keep the default generator, which is the only one in later versions.
+    On JAX 0.10, the wide and the unoptimised tests also use the older code generator. It compiles
+    the same fusions through the same LLVM in half the time. The other quick tests keep the default
+    generator, which is the only one in later versions.
     """
+    overrides = [("xla_cpu_parallel_codegen_split_count", 1)]
     is_wide = request.node.get_closest_marker("wide") is not None
     is_wide &= not request.config.getoption("--default-generator")
-    if jax.__version_info__ >= (0, 11) or not (is_wide or "unoptimised" in request.fixturenames):
-        return
+    if jax.__version_info__ < (0, 11) and (is_wide or "unoptimised" in request.fixturenames):
+        overrides.append(("xla_cpu_use_fusion_emitters", False))
     usual = compiler.get_compile_options
 
     def cheaper(*args, **kwargs):
         options = usual(*args, **kwargs)
-        options.env_option_overrides = [
-            ("xla_cpu_use_fusion_emitters", False),
-            ("xla_cpu_parallel_codegen_split_count", 1),  # the workers already fill the cores
-        ]
+        options.env_option_overrides = [*options.env_option_overrides, *overrides]
         return options
 
     monkeypatch.setattr(compiler, "get_compile_options", cheaper)

@@ -15,12 +15,14 @@ from tests.support.matrices import conditioned, dense, eps, grid, listed, of_ran
 def by_svd(a, b, weights, ridge, rank):
     """All five results in double precision, for a known rank."""
     a, b = (y.astype(np.result_type(y, float)) for y in (a, b))
-    (m, n), roots = a.shape, np.sqrt(weights, dtype=float)
-    u, s, vh = np.linalg.svd(np.r_[roots[:, None] * a, ridge**0.5 * np.eye(n)], False)
-    u, s, vh = u[:m, :rank], s[:rank], vh[:rank]
-    x = vh.conj().T @ (u.conj().T @ (roots * b) / s)
-    logdet = 2 * np.log(s).sum() if rank == n else -np.inf
-    return x, (b - a @ x) * (weights > 0), (abs(u) ** 2).sum(1), logdet
+    n, roots = a.shape[1], np.sqrt(weights, dtype=float)
+    u, s, vh = np.linalg.svd(roots[:, None] * a, False)
+    u, s, vh = u[:, :rank], s[:rank], vh[:rank]
+    values = np.r_[s**2, np.zeros(rank - len(s))] + ridge  # the eigenvalues of G that are not zero
+    gains = s / values[: len(s)]
+    x = vh.conj().T @ (gains * (u.conj().T @ (roots * b)))
+    logdet = np.log(values).sum() if rank == n else -np.inf
+    return x, (b - a @ x) * (weights > 0), abs(u) ** 2 @ (gains * s), logdet
 
 
 @pytest.mark.wide
