@@ -108,7 +108,7 @@ def test_derivative_is_accurate_when_ill_conditioned(rng):
 
 @pytest.mark.wide
 def test_a_tall_fit_with_a_large_residual_is_as_accurate_as_lapacks(rng):
-    """On the Gram route that takes care in the last correction, however many there are."""
+    """The Gram route is ten times worse here if its last correction sums Mᴴ r plainly."""
     basis = matrices.orthonormal(rng, 20001, 24, "float64")
     for kappa in (1e3, 1e4, 1e5):
         a = np.float32(basis[:, :12] @ matrices.conditioned(rng, (12, 12), kappa))
@@ -116,4 +116,4 @@ def test_a_tall_fit_with_a_large_residual_is_as_accurate_as_lapacks(rng):
         expected = np.linalg.lstsq(np.float64(a), np.float64(b))[0]
         found = jaxqr.lstsq(a, b, method="fast").x, scipy.linalg.lstsq(a, b, 1e-12)[0]
         ours, theirs = (np.linalg.norm(np.asarray(x) - expected) for x in found)
-        assert ours < theirs, kappa
+        assert ours < 2 * theirs, kappa  # one sample of each error, and LAPACK varies with the CPU
