@@ -192,8 +192,8 @@ class Augmented(NamedTuple):
         def careful_defect(count: Array, r: Array) -> Array:
             """Long sums round up to ten times as much in Zᴴ (Mᴴ r) as in (M Z)ᴴ r.
 
-            Only the last step needs that care. Once κ³·eps is 8, a first step that is as long as
-            Householder's error, κ·eps, is never the last.
+            Only the last step needs that care. So the first does without it once κ³·eps reaches 8:
+            another step then follows, unless this one was below Householder's error of κ·eps.
             """
             cube = condition**3 * u
             return branch(
