@@ -98,7 +98,12 @@ in_memory_order.defjvp(lambda primals, tangents: (in_memory_order(*primals), tan
 def laid_out(x: Array) -> Array:
     """``x``, stored with its last axis innermost, in one pass where `in_memory_order` takes two.
 
-    It is stored flat, which leaves XLA no choice of order. Do not pass a sharded array: XLA would
-    gather it on each device to make it flat.
+    It is stored flat, or in short lines where those divide its rows. Either leaves XLA no choice
+    of order, but with AVX-512 one flat loop takes over twice as long to transpose a slice. Do not
+    pass a sharded array: XLA would gather it on each device to reshape it.
     """
-    return stored(x.ravel()).reshape(x.shape) if backend.is_cpu() else x
+    if not backend.is_cpu():
+        return x
+    line = thresholds.CACHE_LINE
+    flat = x.reshape(x.size // line, line) if x.shape[-1] % (2 * line) == 0 else x.ravel()
+    return stored(flat).reshape(x.shape)

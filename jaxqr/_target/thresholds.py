@@ -173,19 +173,21 @@ class Tiling(NamedTuple):
     Attributes:
         side: A matrix with a longer side than this runs by itself, and not in lanes.
         lanes: The most members in one tile.
-        orders_results: Whether to store the results in lane layout before they leave the tile.
-            That takes a pass, but keeps XLA from running the kernel's loops in the caller's layout.
+        copies: Whether to spend a pass over memory on each of two copies. A member that runs by
+            itself is copied out of the batch, or XLA would cut it out again for each reader. The
+            results of a tile are stored in lane layout, or XLA would run the kernel's loops in the
+            caller's layout.
     """
 
     side: int = LARGE_SIDE
     lanes: int = MAX_LANES
-    orders_results: bool = True
+    copies: bool = True
 
 
 # For most kernels, one that makes few passes over the rows, and one that takes many small steps.
-# Before JAX 0.12 all of them order their results, since masking one in another layout is slow.
+# Before JAX 0.12 all of them make the copies, since masking a result in another layout is slow.
 USUAL = Tiling()
-FEW_PASSES = Tiling(side=SMALL_SIDE, orders_results=not NEW_CPU_COMPILER)
+FEW_PASSES = Tiling(side=SMALL_SIDE, copies=not NEW_CPU_COMPILER)
 SMALL_STEPS = Tiling(lanes=MAX_LANES if NEW_CPU_COMPILER else 2 * MAX_LANES)
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.export import is_symbolic_dim
 
 from jaxqr._lanes.choices import repair
-from jaxqr._lanes.indexing import pad, put, steps, take, window
+from jaxqr._lanes.indexing import excerpt, pad, put, steps, take, window
 from jaxqr._target import backend, policy, thresholds
 from jaxqr._target.fusion import in_memory_order, laid_out
 from jaxqr._target.thresholds import Tiling
@@ -74,6 +74,11 @@ class _Operand(NamedTuple):
             return self.values
         return self.values[members] if members.ndim else window(self.values, members, width)
 
+    def alone(self, member: Array, copied: bool) -> Array:
+        """One member, as a batch of one. A value that all members share is never ``copied``."""
+        part = self.read(member, 1)
+        return laid_out(part) if copied and self.values.shape[0] != 1 else part
+
     def tile(self, members: Array, width: int) -> Array:
         """These members in lane layout. A value that they share is copied."""
         part = jnp.moveaxis(self.read(members, width), 0, -1)
@@ -101,6 +106,9 @@ class _Turned(_Operand):
 
     def read(self, members: Array, width: int) -> Array:
         return jnp.moveaxis(window(self.values, members, width, -1), -1, 0)
+
+    def tile(self, members: Array, width: int) -> Array:
+        return excerpt(self.values, members, width, -1)
 
     def write(self, part: Array, members: Array) -> _Operand:
         return self._replace(values=put(self.values, jnp.moveaxis(part, 0, -1), members, -1))
@@ -148,15 +156,15 @@ def _over_tiles(
     kernels: Kernels, flat: _Batch, count: Any, width: int, turned: Container[int]
 ) -> _Batch:
     """The CPU's way: ``width`` members at a time, so that they stay in its cache."""
-    kernel, orders = kernels.fast, kernels.tiling.orders_results
+    kernel, copies = kernels.fast, kernels.tiling.copies
 
     @jax.jit  # so that one trace gives both the shapes and the body of the loop
     def run(members: Array, flat: _Batch) -> list[Array]:
         if width == 1:
-            return mapped(kernel, [x.read(members, 1) for x in flat], 1)
+            return mapped(kernel, [x.alone(members, copies) for x in flat], 1)
         results = kernel(*(x.tile(members, width) for x in flat))
         # A turned result is written in the order that it has, so it needs no pass of its own.
-        others = [i for i in range(len(results)) if orders and i not in turned]
+        others = [i for i in range(len(results)) if copies and i not in turned]
         ordered = dict(zip(others, in_memory_order([results[i] for i in others]), strict=True))
         return [jnp.moveaxis(ordered.get(i, y), -1, 0) for i, y in enumerate(results)]
 
