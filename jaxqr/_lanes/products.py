@@ -73,6 +73,11 @@ def _row_by_row(a: Array, b: Array) -> Array:
     return stored(combined([a[:, i, None] * row for i, row in enumerate(rows)]))
 
 
+def _plain_sum(matrix: Array, vector: Array, axis: int) -> Array:
+    """Their product along ``axis``. With a third axis of size one, it would be far slower."""
+    return (matrix * jnp.expand_dims(vector.ravel(), 1 - axis)).sum(axis)
+
+
 def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
     """Whether this is a sum over the rows of tall matrices."""
     columns = a.shape[1], b.shape[1]
@@ -92,12 +97,13 @@ def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     narrow = axis_a == 1 and not lanes and policy.is_narrow_product(rows, count, columns)
     if narrow and not jnp.iscomplexobj(a):
         return _row_by_row(a, b.T if axis_b else b)
-    if short or (min(rows, columns) == 1 and (long or policy.lacks_vector_product(count, a.dtype))):
+    by_sum = min(rows, columns) == 1 and (long or policy.lacks_vector_product(count, a.dtype))
+    if by_sum and not (long or lanes) and thresholds.is_broad(count, rows * columns):
+        return _plain_sum(b, a, axis_b)[None] if rows == 1 else _plain_sum(a, b, axis_a)[:, None]
+    if short or by_sum:
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
-        if long or lanes or not thresholds.is_broad(count, rows * columns):
-            return sum_of_products(a, b, axis_a + axis_b, lanes)
-        return (a * b).sum(axis_a + axis_b)
+        return sum_of_products(a, b, axis_a + axis_b, lanes)
     if long:
         return _sum_over_blocks(a, b)
     if axis_a == 0 and not lanes and policy.prefers_transposed_product(rows, count, columns):

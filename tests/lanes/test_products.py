@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._lanes.products import dot, inner, long_outer, matmul, thin_outer
+from jaxqr._lanes.products import dot, inner, long_outer, matmul, outer, thin_outer
 from jaxqr._target import backend, thresholds
 from jaxqr._transform.primitive import numpy_semantics
 from tests.support.differences import assert_close
@@ -41,9 +41,10 @@ def test_a_broad_matrix_times_a_vector_as_one_sum(rng, monkeypatch):
     monkeypatch.setattr(thresholds, "SCALAR_VECTOR_PRODUCTS", True)
     a, x, y = (rng.standard_normal(shape) for shape in [(67, 131), (131, 1), (67, 1)])
     with backend.tracing_for(backend.BACKENDS["cpu"]):
-        program = jax.jit(lambda a, x, y: (matmul(a, x), inner(a, y))).lower(a, x, y)
-    assert program.as_text().count("stablehlo.reduce") == 2
-    assert_close(program.compile()(a, x, y), (a @ x, a.T @ y))
+        products = jax.jit(lambda a, x, y: (matmul(a, x), inner(a, y), inner(y, a), outer(x.T, a)))
+        program = products.lower(a, x, y)
+    assert program.as_text().count("stablehlo.reduce") == 4
+    assert_close(program.compile()(a, x, y), (a @ x, a.T @ y, y.T @ a, x.T @ a.T))
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
