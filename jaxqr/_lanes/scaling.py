@@ -80,13 +80,18 @@ def scaled(x: Array, e: Array) -> Array:
     return x * stored_unless_tiny(power_of_two(e, x.dtype))
 
 
-def _largest_entry(x: Array, core: int) -> Array:
-    return largest(magnitude(x) if jnp.iscomplexobj(x) else x, core)
+def _largest_entry(x: Array, core: int, axis: int = 0) -> Array:
+    return largest(magnitude(x) if jnp.iscomplexobj(x) else x, core, axis)
 
 
 def column_sizes(a: Array) -> Array:
     """The largest magnitude in each column; not finite if the column is not."""
     return stored_unless_tiny(_largest_entry(a, core=2))
+
+
+def row_sizes(a: Array) -> Array:
+    """The largest magnitude in each row; not finite if the row is not."""
+    return stored_unless_tiny(_largest_entry(a, core=2, axis=1))
 
 
 def unit_exponent(a: Array) -> Array:

@@ -86,35 +86,35 @@ def total(x: Array, core: int = 1) -> Array:
     return reduce(x, 0, x.shape[core:])
 
 
-def _largest(x: Array, lanes: tuple[int, ...]) -> Array:
+def _largest(x: Array, axis: int, lanes: tuple[int, ...]) -> Array:
     if is_pair(x.dtype):
-        return jnp.where(jnp.isnan(x).any(0), jnp.nan, abs(x).max(0, initial=0))
-    floating = jnp.issubdtype(x.dtype, jnp.floating)
+        return jnp.where(jnp.isnan(x).any(axis), jnp.nan, abs(x).max(axis, initial=0))
+    floating, count = jnp.issubdtype(x.dtype, jnp.floating), x.shape[axis]
 
     def bits(x: Array) -> Array:
         return unsigned_bits(x) if floating else x
 
-    is_thin = len(x) > thresholds.SUMMED_IN_TURN and x.size <= thresholds.FOLD * len(x)
-    if backend.is_cpu() and lanes and len(x):
-        top = reduce(x, 0, lanes, lax.max, bits)
-    elif backend.is_cpu() and is_thin:
+    is_dense = axis == 1 or x.size <= thresholds.FOLD * count  # the terms lie close together
+    if backend.is_cpu() and lanes and count:
+        top = reduce(x, axis, lanes, lax.max, bits)
+    elif backend.is_cpu() and is_dense and count > thresholds.SUMMED_IN_TURN:
         # XLA would split this into a tree of loops, but it leaves a reduction of two arrays whole.
         pair, zero = [bits(x)] * 2, [jnp.zeros((), bits(x).dtype)] * 2
-        top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [0]))
+        top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [axis]))
     else:
-        top = bits(x).max(0, initial=False)
+        top = bits(x).max(axis, initial=False)
     return reinterpret(top) if floating else top
 
 
-@backend.inlined("core")
-def largest(x: Array, core: int = 1) -> Array:
-    """The maximum of a non-negative vector, or with ``core=2`` of each column of a matrix.
+@backend.inlined("core", "axis")
+def largest(x: Array, core: int = 1, axis: int = 0) -> Array:
+    """The maximum of a non-negative vector, or with ``core=2`` of a matrix along ``axis``.
 
     Floats lose their sign and are compared by their bits. That is faster, and unlike a vectorised
     maximum it never drops a NaN. The result has no derivative.
     """
     x = lax.stop_gradient(x)
-    return in_format(x.dtype, lambda: _largest(x, x.shape[core:]), "cpu")
+    return in_format(x.dtype, lambda: _largest(x, axis, x.shape[core:]), "cpu")
 
 
 @backend.inlined("core")

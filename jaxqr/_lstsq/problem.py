@@ -16,6 +16,7 @@ from jaxqr._lanes.scaling import (
     ldexp,
     magnitude,
     real_inner,
+    row_sizes,
     scaled,
     tiny,
 )
@@ -180,7 +181,7 @@ class Problem(NamedTuple):
             return self
         a, b = lax.stop_gradient((self.a, self.b))
         unused, most = self.weights[:, None] == 0, limit(a.dtype, lambda f: f.root_of_overflow)
-        rows = unused & ~(column_sizes(transpose(a))[:, None] < most)
+        rows = unused & ~(row_sizes(a)[:, None] < most)
         missing = stored(rows | (unused & ~(magnitude(b) < most)))
         a, b = jnp.where(rows, 0, self.a), jnp.where(missing, 0, self.b)
         return self._replace(a=a, b=b, missing=missing)
@@ -260,7 +261,7 @@ def _root_weight(p: Problem, centred: bool) -> Array:
 
 def _survives_narrowing(p: Problem, roots: Array) -> Array:
     """Whether the rows whose scaled weights underflow in the dtype of A are negligible."""
-    sizes = roots * column_sizes(transpose(p.a))
+    sizes = roots * row_sizes(p.a)
     lost, top = (
         p.shards.max(largest(y)) for y in (jnp.where(roots**2 < tiny(p.a), sizes, 0), sizes)
     )

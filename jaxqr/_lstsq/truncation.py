@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, eye, index, pad, transpose
+from jaxqr._lanes.indexing import adjoint, eye, index, pad
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change, reciprocal
-from jaxqr._lanes.scaling import column_sizes, eps, norm, normalized
+from jaxqr._lanes.scaling import eps, norm, normalized, row_sizes
 from jaxqr._lanes.sums import total
 from jaxqr._lstsq.augmented import Augmented, Factors, System
 from jaxqr._lstsq.problem import Problem
@@ -112,7 +112,7 @@ def by_pivots(p: Problem, spans: Array, kept: Array, order: int) -> tuple[System
     """
     (t, y), rows = jnp.split(jnp.where(kept, spans, 0), 2), p._replace(ridge=None)
     if p.is_wide:  # T has lost a row if a column of the ridge was among the pivots
-        pivots = total((column_sizes(transpose(t)) > 0).astype(jnp.int32))
+        pivots = total((row_sizes(t) > 0).astype(jnp.int32))
         y = nan_unless(pivots == total(kept.astype(jnp.int32)), y)
     elif p.ridge is not None:
         rows = _with_ridge_rows(p)._replace(a=jnp.concatenate([eye(len(t), len(t), t), p.a]))

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr._lanes.indexing import adjoint, beside, eye, transpose
+from jaxqr._lanes.indexing import adjoint, beside, eye
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import column_sizes, norm
+from jaxqr._lanes.scaling import norm, row_sizes
 from jaxqr._lanes.shards import WHOLE
 from jaxqr._lanes.triangular import solve_without_call
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors
@@ -20,7 +20,7 @@ from jaxqr._target.thresholds import is_large, is_tall
 
 def by_size(a: Array) -> Array:
     """The place of each row if the largest come first. Reflectors then spare the light ones."""
-    return places(-column_sizes(transpose(a)))
+    return places(-row_sizes(a))
 
 
 def compact(p: Problem, a: Array, b: Array) -> list[Array]:

@@ -17,6 +17,7 @@ from jaxqr._lanes.scaling import (
     magnitude,
     nonzero,
     power_of_two,
+    row_sizes,
     squared_lengths,
     tiny,
 )
@@ -174,7 +175,7 @@ def _spares_light_rows(seen: Evidence, units: Array) -> tuple[Array, Array]:
     spared = spread * largest(seen.lengths / units) < 10 * eps(units) ** -0.5
     if seen.triangle is not None:
         r = magnitude(triu(seen.triangle)) / units
-        spared &= largest(column_sizes(transpose(r)) / diagonal(r)) < _MAX_MULTIPLIER
+        spared &= largest(row_sizes(r) / diagonal(r)) < _MAX_MULTIPLIER
     return spared, spread
 
 
@@ -186,7 +187,7 @@ def bears_the_weights(p: Problem, rcond: Array | None, found: Solution) -> Array
 
     def passes() -> Array:
         units = nonzero(p.shards.max(column_sizes(p.a)))
-        levels = column_sizes(transpose(p.a * stored(1 / units)))
+        levels = row_sizes(p.a * stored(1 / units))
         sizes = p.whiten(levels[:, None])[:, 0]
         top = stored(p.shards.max(largest(sizes)))
 
@@ -224,7 +225,7 @@ def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:
     even = (largest(sizes) <= _EVEN * least(sizes)) | (condition <= _EVEN)
 
     def passes() -> Array:
-        units = column_sizes(transpose(divide(p.stacked()[0], sizes)))
+        units = row_sizes(divide(p.stacked()[0], sizes))
         return _spares_light_rows(seen, nonzero(units))[0]
 
     return or_else(even, passes)

@@ -12,7 +12,7 @@ from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm, scaled
+from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm, row_sizes, scaled
 from jaxqr._lanes.sums import largest
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.augmented import Factors
@@ -79,7 +79,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
             own = usual._replace(z=jnp.where(kept, matmul(q, inner(z, usual.q)), q))
             return select(stiff, own, usual)
         z_and_null, basis = jnp.where(kept, z, usual.z), jnp.where(kept, q, 0)
-        passes = pivoted.passes_for(p, column_sizes(transpose(a)))
+        passes = pivoted.passes_for(p, row_sizes(a))
         own = Factors(z_and_null, basis, usual.conditioning, passes)
         usual = usual._replace(q=usual.q if with_q else basis, passes=jnp.int32(with_q))
         return select(stiff, own, usual)

@@ -23,7 +23,7 @@ from jaxqr._lanes.choices import repair, repeat, select
 from jaxqr._lanes.indexing import Index, diagonal, excerpt, index, pad, put, take, transpose
 from jaxqr._lanes.permutations import overwrite, swap
 from jaxqr._lanes.products import matmul, matvec, vecmat
-from jaxqr._lanes.scaling import column_sizes, eps, nonzero, squared_lengths
+from jaxqr._lanes.scaling import eps, nonzero, row_sizes, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, pick, reduce, some, total
 from jaxqr._qr.rank import solve_block
 from jaxqr._qr.reflectors import reflect, reflector
@@ -238,7 +238,7 @@ def exchanged(state: State, i: Index, j: Index, wanted: Array) -> State:
         columns = jnp.where(pad(pad(is_zero, 0, 1), 0, len(column) - q, 1), 0, columns)
         terms = jnp.where(is_zero, 0, terms)
     moved = state._replace(table=swap(state.table, i, jnp.where(wanted, j, i))).labels
-    sizes = jnp.maximum(moved.sizes, 1 + column_sizes(transpose(entries)))
+    sizes = jnp.maximum(moved.sizes, 1 + row_sizes(entries))
     table = moved._replace(sizes=sizes, terms=terms).table()
     return state._replace(columns=stored(columns), table=table)
 

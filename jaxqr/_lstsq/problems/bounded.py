@@ -11,10 +11,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import beside, diagonal, eye, transpose, zeros
+from jaxqr._lanes.indexing import beside, diagonal, eye, zeros
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.rounding import change
-from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, nonzero, norm, scaled
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    eps,
+    exponent,
+    ldexp,
+    nonzero,
+    norm,
+    row_sizes,
+    scaled,
+)
 from jaxqr._lanes.sums import largest, least, some
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Pair, System, solve_in_blocks
 from jaxqr._lstsq.problem import Problem, Units
@@ -48,7 +57,7 @@ def _triangle(p: Problem, system: Array) -> Array:
 def _has_drowned_rows(given: Problem) -> Array:
     """Whether the weights are over 1/eps apart, and do not just even out rows in other units."""
     p, (heaviest, lightest) = given.without_unused_rows(), given.extreme_weights()
-    sizes = column_sizes(transpose(p.whiten(p.a / nonzero(column_sizes(p.a)))))
+    sizes = row_sizes(p.whiten(p.a / nonzero(column_sizes(p.a))))
     is_light = (sizes > 0) & (sizes <= eps(sizes) ** 0.2 * largest(sizes))
     if p.counted is not None:  # the size of a penalty is part of its weight
         heaviest = scaled(heaviest, 2 * abs(p.excess_of_penalty()))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import or_else, repair
-from jaxqr._lanes.indexing import transpose, zeros
-from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, power_of_two, scaled
+from jaxqr._lanes.indexing import zeros
+from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, power_of_two, row_sizes, scaled
 from jaxqr._lanes.sums import every, largest
 from jaxqr._lstsq import fit
 from jaxqr._lstsq import solve as least_squares
@@ -31,7 +31,7 @@ def _with_even_rows(a: Array, b: Array) -> tuple[Problem, Array]:
 
     Also returns exponents e: the solution of A x = b is 2ᵉ times that of the new problem.
     """
-    sizes = column_sizes(transpose(a))
+    sizes = row_sizes(a)
     top, sides = exponent(largest(sizes)), exponent(column_sizes(b))
     rows = jnp.where(sizes > 0, exponent(sizes) - top, 0)
     rows = jnp.maximum(rows, limit(a.dtype, lambda f: f.minexp // 2))
@@ -43,7 +43,7 @@ def _spares_small_rows(p: Problem, rcond: Array | None, found: Solution) -> Arra
     """Whether a tall fit keeps half its digits, or else has no small rows that may be the cause."""
 
     def has_even_rows() -> Array:
-        sizes = column_sizes(transpose(p.a))
+        sizes = row_sizes(p.a)
         return every((sizes == 0) | (sizes >= eps(p.a) ** 0.25 * largest(sizes)))
 
     return or_else(square.keeps_half_the_digits(p, rcond, found), has_even_rows)
@@ -111,6 +111,6 @@ def solve(a: Array, b: Array, method: str) -> Array:
     if method not in FULL_RANK_ONLY:
         return _at_any_rank(a, b, method)
     if 0 < len(a) <= a.shape[1]:  # every equation will hold, so it may be multiplied by anything
-        rows = -exponent(column_sizes(transpose(a)))[:, None]
+        rows = -exponent(row_sizes(a))[:, None]
         a, b = scaled(a, rows), scaled(b, rows)
     return least_squares.lstsq(a, b, method=method)[0]

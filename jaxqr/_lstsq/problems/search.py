@@ -15,13 +15,13 @@ from jaxqr._lanes.indexing import beside, eye, index, pad, take, transpose, zero
 from jaxqr._lanes.permutations import unpermute
 from jaxqr._lanes.products import matvec, vecmat
 from jaxqr._lanes.scaling import (
-    column_sizes,
     eps,
     exponent,
     nonzero,
     norm,
     normalized,
     power_of_two,
+    row_sizes,
 )
 from jaxqr._lanes.sums import argmax, every, largest, least, some, total
 from jaxqr._lstsq.problems.active_set import Labels, State, exchanged, finished
@@ -122,7 +122,7 @@ def _with_equations(a: Array, b: Array, bounds: Pair, c: Array, d: Array) -> Fou
     One that only repeats others is cleared, and so keeps that column.
     """
     q, (low, high) = len(c), bounds
-    factors = 1 / nonzero(column_sizes(transpose(c)))
+    factors = 1 / nonzero(row_sizes(c))
     if q > 1:
         factors = jnp.where(independent_rows(normalized(c, core=2))[1], factors, 0)
     top = beside(eye(q, q, c), factors[:, None] * c, (factors * d)[:, None])
@@ -157,7 +157,7 @@ def _lengths(a: Array, equations: Pair | None) -> Array:
     if equations is None:
         return nonzero(lengths)
     c = abs(equations[0])
-    others = column_sizes(transpose(jnp.where(lengths > 0, c / nonzero(lengths), 0)))[:, None]
+    others = row_sizes(jnp.where(lengths > 0, c / nonzero(lengths), 0))[:, None]
     shortest = least(jnp.where((c > 0) & (others > 0), c / nonzero(others), jnp.inf), core=2)
     return jnp.where(lengths == 0, jnp.where(shortest < jnp.inf, shortest, 1), lengths)
 

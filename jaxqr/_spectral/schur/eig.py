@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, select
-from jaxqr._lanes.indexing import adjoint, diagonal, eye, transpose
+from jaxqr._lanes.indexing import adjoint, diagonal, eye
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.rounding import uncertainty
 from jaxqr._lanes.scaling import (
-    column_sizes,
     eps,
     exponent,
     ldexp,
     magnitude,
     normalized,
+    row_sizes,
     scaled,
     unit_exponent,
 )
@@ -91,7 +91,7 @@ def _eig(a: Array) -> tuple[Array, ...]:
 @jax.custom_jvp
 def _inverse(v: Array) -> Array:
     n = len(v)
-    e = exponent(column_sizes(transpose(v)))  # balancing can leave rows of very different sizes
+    e = exponent(row_sizes(v))  # balancing can leave rows of very different sizes
     _, rows = triangularize(jnp.concatenate([scaled(v, -e[:, None]), eye(n, n, v)], axis=1), n)
     return scaled(solve_triangular(rows[:, :n], rows[:, n:]), -e)
 

@@ -10,10 +10,10 @@ from typing import Any
 from jax import Array
 
 from jaxqr._lanes.choices import nan_unless
-from jaxqr._lanes.indexing import adjoint, transpose
+from jaxqr._lanes.indexing import adjoint
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import column_sizes, scaled
+from jaxqr._lanes.scaling import column_sizes, row_sizes, scaled
 from jaxqr._qr.householder import householder, triangularize
 from jaxqr._qr.pivoted import pivoted_qr, triangularize_pivoted
 from jaxqr._spectral.conventions import prepare, standard_phases
@@ -47,7 +47,7 @@ def _after_plain_qr(method: Callable[[Array, bool], Factors], a: Array, vectors:
 
 
 def _after_sorting(a: Array, vectors: bool) -> Factors:
-    rows, columns = places(-column_sizes(transpose(a))), places(-column_sizes(a))
+    rows, columns = places(-row_sizes(a)), places(-column_sizes(a))
     a = unpermute(unpermute(a, rows), columns, 1)
     u, s, v, converged = _after_plain_qr(by_bidiagonal, a, vectors)
     if vectors:
