@@ -73,9 +73,15 @@ def _row_by_row(a: Array, b: Array) -> Array:
     return stored(combined([a[:, i, None] * row for i, row in enumerate(rows)]))
 
 
-def _plain_sum(matrix: Array, vector: Array, axis: int) -> Array:
-    """Their product along ``axis``. With a third axis of size one, it would be far slower."""
-    return (matrix * jnp.expand_dims(vector.ravel(), 1 - axis)).sum(axis)
+def _with_vector(matrix: Array, vector: Array, axis: int, long: bool) -> Array:
+    """Their product along ``axis``, as a sum.
+
+    With a third axis of size one, XLA would keep a copy of the matrix, and add more slowly.
+    """
+    vector = jnp.expand_dims(vector, 1 - axis)
+    if long or not thresholds.is_broad(*matrix.shape):
+        return sum_of_products(matrix, vector, axis, ())
+    return (matrix * vector).sum(axis)
 
 
 def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
@@ -98,8 +104,9 @@ def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     if narrow and not jnp.iscomplexobj(a):
         return _row_by_row(a, b.T if axis_b else b)
     by_sum = min(rows, columns) == 1 and (long or policy.lacks_vector_product(count, a.dtype))
-    if by_sum and not (long or lanes) and thresholds.is_broad(count, rows * columns):
-        return _plain_sum(b, a, axis_b)[None] if rows == 1 else _plain_sum(a, b, axis_a)[:, None]
+    if by_sum and not lanes:
+        matrix, vector, axis = (b, a, axis_b) if rows == 1 else (a, b, axis_a)
+        return _with_vector(matrix, vector.ravel(), axis, long).reshape(rows, columns)
     if short or by_sum:
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
