@@ -104,6 +104,6 @@ def laid_out(x: Array) -> Array:
     """
     if not backend.is_cpu():
         return x
-    line = thresholds.CACHE_LINE
+    line = thresholds.MIN_LANES // 2  # so that a row of any full tile is cut into several
     flat = x.reshape(x.size // line, line) if x.shape[-1] % (2 * line) == 0 else x.ravel()
     return stored(flat).reshape(x.shape)
