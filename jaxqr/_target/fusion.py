@@ -98,12 +98,14 @@ in_memory_order.defjvp(lambda primals, tangents: (in_memory_order(*primals), tan
 def laid_out(x: Array) -> Array:
     """``x``, stored with its last axis innermost, in one pass where `in_memory_order` takes two.
 
-    It is stored flat, or in short lines where those divide its rows. Either leaves XLA no choice
-    of order, but with AVX-512 one flat loop takes over twice as long to transpose a slice. Do not
-    pass a sharded array: XLA would gather it on each device to reshape it.
+    It is stored in another shape, which leaves XLA no choice of order: in short lines if they
+    divide its rows, and otherwise flat. Lines are better, since with AVX-512 a flat loop takes over
+    twice as long to transpose a tile. Do not pass a sharded array: XLA would gather it on each
+    device to reshape it.
     """
     if not backend.is_cpu():
         return x
     line = thresholds.MIN_LANES // 2  # so that a row of any full tile is cut into several
-    flat = x.reshape(x.size // line, line) if x.shape[-1] % (2 * line) == 0 else x.ravel()
-    return stored(flat).reshape(x.shape)
+    reshaped = x.reshape(x.size // line, line) if x.shape[-1] % (2 * line) == 0 else x.ravel()
+    # Without the barrier XLA would go on computing in those lines, which do not vectorise.
+    return lax.optimization_barrier(stored(reshaped).reshape(x.shape))
