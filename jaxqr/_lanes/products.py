@@ -74,9 +74,10 @@ def _row_by_row(a: Array, b: Array) -> Array:
 
 
 def _with_vector(matrix: Array, vector: Array, axis: int, long: bool) -> Array:
-    """Their product along ``axis``, as a sum.
+    """The product of a matrix without lanes and a vector, summed over the matrix's ``axis``.
 
-    With a third axis of size one, XLA would keep a copy of the matrix, and add more slowly.
+    The terms have only two axes. With a third of size one, XLA would keep a copy of the matrix and
+    add more slowly. A ``long`` sum, over the rows of a tall matrix, is always folded for accuracy.
     """
     vector = jnp.expand_dims(vector, 1 - axis)
     if long or not thresholds.is_broad(*matrix.shape):

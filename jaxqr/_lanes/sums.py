@@ -94,10 +94,10 @@ def _largest(x: Array, axis: int, lanes: tuple[int, ...]) -> Array:
     def bits(x: Array) -> Array:
         return unsigned_bits(x) if floating else x
 
-    is_dense = axis == 1 or x.size <= thresholds.FOLD * count  # the terms lie close together
+    close_in_memory = axis == 1 or x.size <= thresholds.FOLD * count
     if backend.is_cpu() and lanes and count:
         top = reduce(x, axis, lanes, lax.max, bits)
-    elif backend.is_cpu() and is_dense and count > thresholds.SUMMED_IN_TURN:
+    elif backend.is_cpu() and close_in_memory and count > thresholds.SUMMED_IN_TURN:
         # XLA would split this into a tree of loops, but it leaves a reduction of two arrays whole.
         pair, zero = [bits(x)] * 2, [jnp.zeros((), bits(x).dtype)] * 2
         top = lax.max(*lax.reduce(pair, zero, lambda u, v: list(map(lax.max, u, v)), [axis]))

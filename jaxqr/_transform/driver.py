@@ -108,6 +108,7 @@ class _Turned(_Operand):
         return jnp.moveaxis(window(self.values, members, width, -1), -1, 0)
 
     def tile(self, members: Array, width: int) -> Array:
+        """These members, which are in lane layout already and need only a plain copy."""
         return excerpt(self.values, members, width, -1)
 
     def write(self, part: Array, members: Array) -> _Operand:

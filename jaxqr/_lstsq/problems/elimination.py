@@ -13,7 +13,16 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, beside, diagonal, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute, unpermute
 from jaxqr._lanes.products import matmul
-from jaxqr._lanes.scaling import divide, is_finite, magnitude, nonzero, norm, normalized, tiny
+from jaxqr._lanes.scaling import (
+    divide,
+    is_finite,
+    magnitude,
+    nonzero,
+    norm,
+    normalized,
+    row_sizes,
+    tiny,
+)
 from jaxqr._lanes.sums import largest
 from jaxqr._qr.pivoted import triangularize_pivoted
 from jaxqr._qr.rank import noise_level, reveal_rank, solve_block, with_unit_columns
@@ -72,7 +81,7 @@ def _eliminate(c: Array, units: Array) -> Eliminated:
     r = jnp.where(kept[:, None] & (magnitude(r) > noise), r, 0)
 
     weights, lengths = permute(weights, order), nonzero(permute(lengths, order))
-    heaviest = nonzero(largest(transpose(jnp.where(r != 0, weights, 0)), core=2))
+    heaviest = nonzero(row_sizes(jnp.where(r != 0, weights, 0)))
     pivots = jnp.where(kept, abs(diagonal(r)) * (weights[: len(r)] / heaviest), 1)
     scales = jnp.where(kept, unit / heaviest, 0)[:, None]
     r = scales * (r * lengths)
