@@ -32,8 +32,9 @@ def repair(needed: Array, compute: Callable[..., Tree], current: Tree, *operands
         return lax.cond(wanted, lambda: repaired(*operands), lambda: current)
 
     def once(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        pending, tied = lax.optimization_barrier((state[0], operands))  # else XLA would hoist it
-        return ~pending, repaired(*tied)
+        # Barriers keep XLA from hoisting the work. A single one would keep unread operands alive.
+        tied = jax.tree.map(lambda x: lax.optimization_barrier((state[0], x))[1], operands)
+        return ~state[0], repaired(*tied)
 
     return lax.while_loop(lambda state: state[0], once, (wanted, current))[1]
 
