@@ -95,7 +95,10 @@ def _largest(x: Array, axis: int, lanes: tuple[int, ...]) -> Array:
         return unsigned_bits(x) if floating else x
 
     close_in_memory = axis == 1 or x.size <= thresholds.FOLD * count
-    if backend.is_cpu() and lanes and count:
+    # Left to itself, XLA stores the bits of a whole matrix before it reduces them.
+    is_large = x.ndim == 2 and x.size > thresholds.CHEAP_TO_COPY
+    folds = lanes or (is_large and axis == 0 and thresholds.has_many_columns(*x.shape))
+    if backend.is_cpu() and folds and count:
         top = reduce(x, axis, lanes, lax.max, bits)
     elif backend.is_cpu() and close_in_memory and count > thresholds.SUMMED_IN_TURN:
         # XLA would split this into a tree of loops, but it leaves a reduction of two arrays whole.

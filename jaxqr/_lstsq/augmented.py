@@ -19,8 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes.choices import Tree, branch, repair, repeat
-from jaxqr._lanes.indexing import adjoint, pad, take, transpose, zeros
-from jaxqr._lanes.products import inner, matmul, rank_one, vecmat
+from jaxqr._lanes.indexing import adjoint, pad, zeros
+from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide, eps, nonzero, norm, tiny
 from jaxqr._lanes.shards import WHOLE, Shards
 from jaxqr._lanes.triangular import solve_triangular
@@ -28,7 +28,7 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.cholesky_qr import ACCURATE
 from jaxqr._qr.rank import independence
 from jaxqr._qr.rowwise import sharded_norms
-from jaxqr._target.fusion import stored
+from jaxqr._qr.sweeps import down, up
 
 Pair = tuple[Array, Array]
 Side = Array | None  # None stands for zeros, and spares the work on them
@@ -115,9 +115,7 @@ class Augmented(NamedTuple):
     """The system of a factored M, which is the ``stacked`` matrix or, if that is wide, its adjoint.
 
     Attributes:
-        in_turn: Whether Q may come from modified Gram-Schmidt. Such a Q is only nearly
-            orthonormal, yet is as good as Householder's if its columns are applied one after
-            another: down them, and back up (Björck and Paige, BIT 34, 1994).
+        in_turn: Whether Q may come from Gram-Schmidt, and so has to be applied by `sweeps`.
         substitutes: Whether the factors hold R in place of its inverse Z.
     """
 
@@ -159,11 +157,9 @@ class Augmented(NamedTuple):
     def _by_q(self, q: Array, f: Side, g: Side) -> Pair:
         """With h = Zᴴ g, the equations are r + Q t = f and Qᴴ r = h, and then x = Z t."""
         passes, h = self.factors.passes, None if g is None else self._times_z_adjoint(g)
-        r = _or_zeros(f, len(self.m), g)
-        t = zeros(q.shape[1], r.shape[1], r)
         if self.in_turn:
-            r, t = (r, t) if f is None else _down(q, f)
-            return up(q, r, h, passes), self._times_z(_minus(t, h))
+            rest, t = (None, None) if f is None else down(q, f)
+            return up(q, rest, h, passes), self._times_z(plus(t, None if h is None else -h))
 
         # As products, the columns of Q act all at once. One more pass makes up for that.
         def project(i: Array, state: Pair) -> Pair:
@@ -171,7 +167,11 @@ class Augmented(NamedTuple):
             t = t if passes is None else jnp.where(i <= passes, t, 0)
             return state[0] - matmul(q, t), state[1] + t
 
-        first, start = (1, (matmul(q, h), -h)) if f is None and h is not None else (0, (r, t))
+        if f is None:
+            assert h is not None
+            first, start = 1, (matmul(q, h), -h)
+        else:
+            first, start = 0, (f, zeros(q.shape[1], f.shape[1], f))
         r, t = lax.fori_loop(first, 2 if passes is None else passes.max() + 1, project, start)
         return r, self._times_z(t)
 
@@ -233,30 +233,6 @@ class Augmented(NamedTuple):
             u, h = plus(u, x), plus(h, -measure * (measure * x))
         assert u is not None
         return u, self.solve(None, h)[0]
-
-
-def _down(q: Array, f: Array) -> Pair:
-    """Take each column of Q out of f in turn. Returns what is left, and the multiples taken."""
-
-    def step(r: Array, column: Array) -> Pair:
-        t = stored(vecmat(column.conj(), r))
-        return r - rank_one(column, t), t
-
-    return lax.scan(step, f, transpose(q))
-
-
-def up(q: Array, r: Array, h: Side, passes: Array | None = None) -> Array:
-    """Move r along each column of Q, from the last to the first, so that Qᴴ r becomes h."""
-    columns, n = transpose(q), np.int32(q.shape[1])
-
-    def step(i: Array, r: Array) -> Array:
-        j = n - 1 - (i if passes is None else lax.rem(i, n))
-        column = take(columns, j)
-        t = _minus(vecmat(column.conj(), r), None if h is None else take(h, j))
-        t = t if passes is None else jnp.where(i < n * passes, t, 0)
-        return r - rank_one(column, stored(t))
-
-    return lax.fori_loop(np.int32(0), n if passes is None else n * passes.max(), step, r)
 
 
 class _Correction(NamedTuple):

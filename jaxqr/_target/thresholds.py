@@ -149,6 +149,9 @@ BLOCKS = 8
 GRAM_RATIO = 4
 GRAM_COLUMNS = 16
 
+# From this many right-hand sides, the Q of Gram-Schmidt is applied by matrix products.
+MANY_COLUMNS = 48
+
 # From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
 # too, and both fall back on TSQR.
 TALL_ROWS = 2048
@@ -204,6 +207,11 @@ def is_large(m: int, n: int) -> bool:
 def is_tall(m: int, n: int) -> bool:
     """Whether the long sums over the rows of this shape call for methods of their own."""
     return m >= max(TALL_ROWS, TALL_RATIO * n)
+
+
+def has_many_columns(rows: int, columns: int, *lanes: int) -> bool:
+    """Whether a matrix without lanes is best worked on in few passes, across all its columns."""
+    return not lanes and columns >= MANY_COLUMNS and rows * columns > 2 * SMALL_ENTRIES
 
 
 def is_broad(m: int, n: int) -> bool:

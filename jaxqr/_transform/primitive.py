@@ -20,6 +20,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqr._lanes.indexing import pad
 from jaxqr._target import backend, thresholds
+from jaxqr._target.fusion import stored
 from jaxqr._target.primitives import lowering, precision_of
 from jaxqr._transform import driver, placement
 from jaxqr._transform.layouts import Shapes, batch_shape, core_shapes
@@ -71,7 +72,7 @@ def _batch_as_columns(
     def merged(b: Array) -> Array:
         b = pad(b, 0, groups * width - count).reshape(*lead, width, *b.shape[1:])
         b = jnp.moveaxis(b, len(lead), -2)
-        return b.reshape(*b.shape[:-2], width * k)
+        return stored(b.reshape(*b.shape[:-2], width * k))  # or each reader would transpose it
 
     def split(y: Array, follows: bool) -> Array:
         if follows:

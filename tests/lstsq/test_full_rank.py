@@ -43,6 +43,25 @@ def test_lapack_ratios(rng, shape, dtype):
             ratios.below(30, name, optimal=ratios.optimal(a_i, b_i[:, 2:], x_i[:, 2:]))
 
 
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    grid([(10, 5), (5, 10), (50, 50)], DTYPES, quick=[((10, 5), "float32")], cycle=True),
+)
+def test_lapack_ratios_with_many_sides(rng, shape, dtype):
+    types = matrices.full_rank_types(rng, shape, dtype)
+    a = matrices.stack(types, dtype)
+    b = a @ dense(rng, (shape[1], 5000 // max(shape)), dtype)
+    for name, a_i, b_i, x_i in zip(types, a, b, np.asarray(jaxqr.lstsq(a, b).x), strict=True):
+        ratios.below(30, name, consistent=ratios.consistent(a_i, b_i, x_i))
+
+
+def test_many_constant_sides_lose_no_digits_in_a_long_sum(rng):
+    a, levels = dense(rng, (2000, 4), "float32"), 1000 + dense(rng, (64, 1), "float32")
+    a[:, 0] = 1
+    x = jax.vmap(lambda b: jaxqr.lstsq(a, b).x)(levels * a[:, 0])
+    assert abs(np.asarray(x) - levels * np.eye(1, 4)).max() < 3 * 1000 * matrices.eps("float32")
+
+
 @pytest.mark.parametrize("shape", [(7, 3), (3, 7)])
 def test_agrees_with_numpy(rng, shape):
     a, b = dense(rng, shape), dense(rng, shape[:1])

@@ -39,6 +39,13 @@ def on_shards(a, b, **options):
     return jaxqr.distributed.lstsq(a, b, mesh=mesh, axis_name="rows", **options)
 
 
+def many_sides(a, b, **options):
+    """b becomes hundreds of columns, each a multiple of it, and their solutions are averaged."""
+    multiples = np.linspace(1, 2, 600).astype(b.dtype)[None]
+    found = jaxqr.lstsq(a, b[:, None] * multiples, **options)
+    return found._replace(x=(found.x / multiples).mean(1))
+
+
 def by_nnls(a, b):
     """With the columns turned so that the whole solution is positive."""
     signs = jnp.sign(jax.lax.stop_gradient(jaxqr.lstsq(a, b).x))
@@ -62,6 +69,8 @@ FITS |= {
     "refine": with_options(refine=True),
     "sharded": lambda a, b: on_shards(a, b).x,
     "sharded weights": functools.partial(weighted, solve=on_shards),
+    "many sides": lambda a, b: many_sides(a, b).x,
+    "many sides, weights": functools.partial(weighted, solve=many_sides),
     "pinv": lambda a, b: jaxqr.pinv(a) @ b,
     "project": lambda a, b: jaxqr.lstsq(a, jaxqr.project(a, b)).x,
     "nnls": by_nnls,
@@ -82,10 +91,13 @@ CASES = [
     *(("weights", shape, "float64", None) for shape in [(9, 4), (300, 20)]),
     *((name, (12, 4), SINGLE, None) for name in ("sharded", "sharded weights")),
     ("mask", (3, 7), SINGLE, None),
+    *((name, (9, 4), SINGLE, None) for name in ("many sides", "many sides, weights")),
+    ("many sides", (3, 7), DOUBLE, None),
     # deficient rank
     *((name, shape, SINGLE, 3) for name in ("auto", "rcond") for shape in [(9, 4), (4, 7)]),
     *((name, (9, 4), SINGLE, 3) for name in ("svd", "rcond pivoted", "weights", "pinv")),
     ("pivoted", (4, 7), DOUBLE, 3),
+    ("many sides", (9, 4), SINGLE, 3),
     ("auto", (300, 20), SINGLE, 15),
 ]
 

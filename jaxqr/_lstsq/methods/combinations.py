@@ -31,11 +31,12 @@ from jaxqr._lanes.scaling import (
     tiny,
 )
 from jaxqr._lanes.sums import argmax, pick, total
-from jaxqr._lstsq.augmented import Conditioning, Factors, Pair, up
+from jaxqr._lstsq.augmented import Conditioning, Factors, Pair
 from jaxqr._lstsq.methods.householder import compact
 from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import HONEST_PIVOTS
+from jaxqr._qr.sweeps import up
 
 _UNUSED, _RANK, _EXCHANGE, _SHORTEN = range(4)
 

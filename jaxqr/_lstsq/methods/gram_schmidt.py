@@ -23,16 +23,16 @@ from jaxqr._lanes.indexing import (
     transpose,
     triu,
     with_diagonal,
-    zeros,
 )
 from jaxqr._lanes.products import matmul, outer
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_without_call
-from jaxqr._lstsq.augmented import Factors, Pair, up
+from jaxqr._lstsq.augmented import Factors, Pair
 from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import Probed
+from jaxqr._qr.sweeps import down, up
 from jaxqr._target import thresholds
 from jaxqr._target.fusion import stored
 
@@ -62,22 +62,30 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
-    """A tall fit carries b along, which is the first half of a solve. A wide one is the second."""
+    """A tall fit is the sweep `down`, and a wide one the sweep `up`.
+
+    The first comes free if b is carried along as more columns, which is best unless they are many.
+    """
     (a, b), n, k = p.stacked(), p.full_rank, p.b.shape[1]
     m = p.tall()
-    basis, rows, squares, rest = _orthogonalize(m if p.is_wide else beside(a, b), n)
-    u, over_norms = rows[:, :n], stored(lax.rsqrt(squares))
+    carries_b = not (p.is_wide or thresholds.has_many_columns(*b.shape))
+    basis, rows, squares, rest = _orthogonalize(beside(a, b) if carries_b else m, n)
+    u, t, over_norms = rows[:, :n], rows[:, n:], stored(lax.rsqrt(squares))
+    q = transpose(basis * over_norms[:, None])
     if p.is_wide:
         solved = solve_without_call(adjoint(u), beside_identity(b), lower=True, unit=True)
         h, z = jnp.split(solved * over_norms[:, None], [k], axis=1)
         z = adjoint(z)
     else:
-        sides = jnp.concatenate([rows[:, n:], eye(n, n, u) * over_norms], axis=1)
+        if not carries_b:
+            rest, t = down(q, b)
+            rest, missed = down(q, rest)  # a product rounds more than the folded sums here do
+            t = (t + missed) * over_norms[:, None]
+        sides = jnp.concatenate([t, eye(n, n, u) * over_norms], axis=1)
         x, z = jnp.split(solve_without_call(u, sides, unit=True), [k], axis=1)
 
-    q = transpose(basis * over_norms[:, None])
     if p.is_wide:
-        x = up(q, zeros(len(m), k, m), h)
+        x = up(q, None, h)
 
     def polished() -> Pair:
         return (x, -matmul(z, h)) if p.is_wide else (up(q, rest, None), x)
