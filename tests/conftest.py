@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from jax._src import compiler
 
+from jaxqr._target import thresholds
 from jaxqr._target.backend import BACKENDS
 
 jax.config.update("jax_enable_x64", True)
@@ -74,6 +75,18 @@ def unoptimised(request):
     jax.config.update("jax_disable_most_optimizations", not as_for_users)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def no_light_fits(shape, monkeypatch):
+    """Route a fit by its shape alone, so that a cheap test reaches the Gram matrix and panels."""
+    if max(shape) <= thresholds.LARGE_SIDE:  # Gram-Schmidt takes it in any case
+        yield
+        return
+    monkeypatch.setattr(thresholds, "LIGHT_FIT", 0)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(params=["cpu", "accelerator"])

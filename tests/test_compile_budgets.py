@@ -34,6 +34,7 @@ BUDGETS = {
     "grad lstsq": (*batch(slopes(fit), (9, 4), (9,)), 176),
     "weighted lstsq": (*batch(fit, (25, 2), (25,), (25,)), 157),
     "grad weighted lstsq": (*batch(slopes(fit), (25, 2), (25,), (25,)), 319),
+    "grad middling lstsq": (slopes(fit), [(101, 40), (101,)], 170),
     "tall lstsq": (fit, [(21001, 60), (21001,)], 199),
     "grad large lstsq": (slopes(fit), [(301, 301), (301,)], 604),
     "solve": (*batch(jaxqr.linalg.solve, (3, 3), (3,)), 137),

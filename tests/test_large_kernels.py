@@ -23,6 +23,7 @@ LOWERED = {
     "CHEAP_TO_COPY": 0,
     "LARGE_SIDE": 8,
     "PANEL": 4,
+    "LIGHT_FIT": 0,
     "DELAYED_CHANGES": 6,
     "BLOCKS": 4,
     "JACOBI_COLUMNS": 4,

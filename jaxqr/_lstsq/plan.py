@@ -80,7 +80,8 @@ class Plan(NamedTuple):
         inverts: bool = False,
     ) -> "Plan":
         """``inverts`` says that the call will solve for as many sides as A has columns."""
-        fast, any_rank = fast_route(p, rcond), method not in FULL_RANK_ONLY
+        fast = _fast_route(p, rcond, by_cost=method == "auto" and not inverts)
+        any_rank = method not in FULL_RANK_ONLY
         weighed = p.weights is not None and rcond is None and method not in ("fast", "normal")
         general, cut = _general_route(p, rcond, method, weighed)
         borne = (bears_the_weights,) if weighed and not p.is_wide else ()
@@ -111,17 +112,22 @@ class Plan(NamedTuple):
         )
 
 
-def fast_route(p: Problem, rcond: Array | None) -> Route:
-    """The fastest kernel for this shape, if its rank is full."""
+def _fast_route(p: Problem, rcond: Array | None, by_cost: bool) -> Route:
+    """The fastest kernel for this shape, if its rank is full.
+
+    ``by_cost`` lets Gram-Schmidt take any fit that is little work. It refuses a few more of those
+    than the other methods do, so that is only for a call with a general kernel behind it.
+    """
     tests: tuple[Test, ...] = (is_certain,)
     if p.is_wide:
         tests += (bears_the_units,)
     elif p.weights is not None and rcond is None:
         tests += (bears_the_weights,)
     short, long = sorted(p.a.shape[:2])
-    if p.shards != WHOLE or thresholds.tries_gram_matrix(long, short):
+    is_light = by_cost and thresholds.is_light_fit(long, short, p.b.shape[1])
+    if p.shards != WHOLE or (thresholds.tries_gram_matrix(long, short) and not is_light):
         return Route(gram.solve, tests, scales_a=False)
-    if thresholds.is_large(long, short):
+    if thresholds.is_large(long, short) and not is_light:
         return Route(householder.solve, tests)
     return Route(gram_schmidt.solve, tests, scales_a=False)
 

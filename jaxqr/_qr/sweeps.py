@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr._lanes.indexing import eye, take, transpose, zeros
-from jaxqr._lanes.products import inner, matmul, rank_one, vecmat
+from jaxqr._lanes.products import inner, matmul, rank_one
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._target.fusion import stored
 from jaxqr._target.thresholds import has_many_columns
@@ -31,7 +31,7 @@ def down(q: Array, f: Array) -> tuple[Array, Array]:
         return f - matmul(q, t), t
 
     def step(r: Array, column: Array) -> tuple[Array, Array]:
-        t = stored(vecmat(column.conj(), r))
+        t = stored(inner(column[:, None], r)[0])
         return r - rank_one(column, t), t
 
     return lax.scan(step, f, transpose(q))
@@ -62,7 +62,7 @@ def _up_in_turn(q: Array, r: Array, h: Array | None, passes: Array | None) -> Ar
     def step(i: Array, r: Array) -> Array:
         j = n - 1 - (i if passes is None else lax.rem(i, n))
         column = take(columns, j)
-        t = vecmat(column.conj(), r)
+        t = inner(column[:, None], r)[0]
         t = t if h is None else t - take(h, j)
         t = t if passes is None else jnp.where(i < n * passes, t, 0)
         return r - rank_one(column, stored(t))

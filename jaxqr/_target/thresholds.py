@@ -149,6 +149,10 @@ BLOCKS = 8
 GRAM_RATIO = 4
 GRAM_COLUMNS = 16
 
+# Up to so many multiplications, Gram-Schmidt is up to twice as fast as the Gram matrix or panels,
+# and compiles in two thirds of the time or less.
+LIGHT_FIT = 1 << 18
+
 # From this many right-hand sides, the Q of Gram-Schmidt is applied by matrix products.
 MANY_COLUMNS = 48
 
@@ -253,6 +257,11 @@ def summed_plainly(terms: int, entries: int) -> bool:
 def tries_gram_matrix(m: int, n: int) -> bool:
     """Whether least squares of this shape starts with the normal equations."""
     return is_tall(m, n) or (m > LARGE_SIDE and n > GRAM_COLUMNS and m >= GRAM_RATIO * n)
+
+
+def is_light_fit(m: int, n: int, sides: int) -> bool:
+    """Whether a fit is so little work that the shortest program, Gram-Schmidt's, is the fastest."""
+    return m * n * (n + 2 * sides) <= LIGHT_FIT
 
 
 def suits_jacobi(columns: int, in_lanes: bool) -> bool:

@@ -70,7 +70,7 @@ def test_the_model_has_the_faults_of_a_gpu(rng):
 
 
 @pytest.mark.parametrize(("shape",), grid([(8, 4), (20, 6), (2100, 4)], quick=[((20, 6),)]))
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "no_light_fits")
 def test_a_nan_of_either_sign_sends_a_fit_to_the_fallback(rng, shape):
     a, b = np.float64(rng.integers(-3, 4, (9, *shape))), dense(rng, (shape[0], 1))
     a[:, :, 1] = a[:, :, 0]

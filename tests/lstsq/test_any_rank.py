@@ -149,6 +149,7 @@ def test_derivatives_at_fixed_deficient_rank(rng, shape, dtype, order):
 
 @pytest.mark.wide
 @pytest.mark.parametrize(("shape", "sides"), [((9, 4), 300), ((300, 20), 2), ((20, 300), 2)])
+@pytest.mark.usefixtures("no_light_fits")
 def test_the_gradient_of_each_kind_of_member(rng, shape, sides):
     """One is well conditioned, one is not, and one is singular. Each takes other code."""
     (m, n), size = shape, min(shape)

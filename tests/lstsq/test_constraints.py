@@ -60,6 +60,7 @@ def assert_feasible(c, d, x):
     )
     + grid(["qr", "pivoted", "svd", "normal"], [(9, 5, 2)], ["complex128", "float32"], cycle=True),
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_as_accurate_as_gglse(rng, method, shape, dtype):
     (m, n, p), count = shape, 64 if max(shape) < 10 else 8
     wide = np.promote_types(dtype, "float64")

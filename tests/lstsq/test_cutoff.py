@@ -26,6 +26,7 @@ def test_known_answers():
     ("shape", "dtype"),
     grid([(4, 4), (3, 7), (70, 20), (2100, 5)], ["float64", "complex128"], cycle=True),
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_singular_values_are_cut_as_in_numpy(rng, shape, dtype):
     """The cutoffs close in on the least singular value, where the fast route must give way."""
     a, b = conditioned(rng, shape, 100, dtype), dense(rng, shape[:1], dtype)

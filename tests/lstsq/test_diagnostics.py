@@ -53,6 +53,7 @@ SHAPES = [(9, 4), (5, 5), (3, 7), (90, 20), (90, 70), (20, 90), (70, 90), (2100,
         ]
     ),
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_any_shape_and_rank(rng, shape, method, dtype):
     (m, n), k, real = shape, min(shape), np.finfo(dtype).dtype
     kappa, units = eps(dtype) ** -0.3, 2.0 ** rng.integers(-20, 20, n) if m >= n else 2.0**30
@@ -89,6 +90,7 @@ def test_any_shape_and_rank(rng, shape, method, dtype):
 
 
 @pytest.mark.parametrize(("shape", "ridge"), listed([((9, 4), 0), ((4, 6), 1), ((80, 18), 0)]))
+@pytest.mark.usefixtures("no_light_fits")
 def test_weights_far_apart(rng, shape, ridge):
     a, b = dense(rng, (12, *shape), "float32"), dense(rng, shape[0], "float32")
     w = np.ones((12, shape[0]), "float32")
@@ -114,6 +116,7 @@ def test_derivatives_at_any_rank(rng, shape, rank):
 @pytest.mark.parametrize(
     ("shape", "start"), listed([((6, 3), 0.0), ((4, 6), 0.8), ((70, 17), 0.0)])
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_derivatives_in_a_weight_or_a_ridge_of_zero(rng, shape, start):
     """The first row has weight zero and data, and the second is missing."""
     a, b, roots = dense(rng, shape), dense(rng, shape[0]), 1 + rng.random(shape[0])
@@ -135,6 +138,7 @@ def test_derivatives_while_a_stays_as_it_is(rng, shape, name):
 
 
 @pytest.mark.parametrize(("shape",), grid([(9, 4), (3, 7), (300, 20), (100, 70)]))
+@pytest.mark.usefixtures("no_light_fits")
 def test_derivatives_keep_their_digits_in_any_units(rng, shape):
     """One row, or one column of a wide A, is large. JAX's own QR in float64 is the judge."""
     (m, n), count = shape, 20

@@ -58,6 +58,7 @@ def on_shards(a, b, weights):
         (on_shards, (12, 5), "float32"),
     ],
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_against_mpmath(rng, solve, shape, dtype):
     a, b = dense(rng, shape, dtype), dense(rng, shape[:1], dtype)
     weights = stiff_weights(rng, *shape, dtype)[:: 1 if shape[0] < 100 else 11]
@@ -127,7 +128,7 @@ def test_derivatives(rng, shape, rank, order):
 
 
 @pytest.mark.parametrize(("shape",), grid([(6, 2), (4, 5), (2050, 2)], quick=[((6, 2),)]))
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "no_light_fits")
 def test_a_row_of_weight_zero_is_absent(rng, shape):
     m = shape[0]
     a, b, w = dense(rng, shape), dense(rng, (m, 2)), np.r_[0, 0, 1 + rng.random(m - 2)]

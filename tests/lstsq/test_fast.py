@@ -38,6 +38,13 @@ def test_every_member_is_right_or_refused(rng, shape, dtype):
     assert all(found[name][2] == -1 for name in ("zero", "ones", "half rank"))
 
 
+@pytest.mark.wide
+def test_a_middling_fit_is_taken_with_columns_of_any_size(rng):
+    """The default tries Gram-Schmidt on this shape, which would refuse such columns."""
+    a, units = dense(rng, (70, 40), "float32"), np.geomspace(1e-15, 1e15, 40, dtype="float32")
+    assert_close(jaxqr.lstsq(a * units, a.sum(1), method="fast").x * units, np.ones(40), 1e-5)
+
+
 @pytest.mark.parametrize(("shape",), grid([(6, 3), (3, 6), (200, 20)], quick=[((6, 3),)]))
 @pytest.mark.usefixtures("unoptimised")
 def test_derivatives_with_weights_and_a_ridge(rng, shape):

@@ -29,6 +29,7 @@ ALSO = [((300, 70), "complex128")]
 @pytest.mark.parametrize(
     ("shape", "dtype"), grid(SHAPES, DTYPES, quick=QUICK, cycle=True, also=ALSO)
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_lapack_ratios(rng, shape, dtype):
     types = matrices.full_rank_types(rng, shape, dtype)
     a = matrices.stack(types, dtype)
@@ -55,8 +56,9 @@ def test_lapack_ratios_with_many_sides(rng, shape, dtype):
         ratios.below(30, name, consistent=ratios.consistent(a_i, b_i, x_i))
 
 
-def test_many_constant_sides_lose_no_digits_in_a_long_sum(rng):
-    a, levels = dense(rng, (2000, 4), "float32"), 1000 + dense(rng, (64, 1), "float32")
+@pytest.mark.parametrize(("rows", "sides"), [(2000, 64), (2000, 1), (8000, 1)])
+def test_constant_data_lose_no_digits_in_a_long_sum(rng, rows, sides):
+    a, levels = dense(rng, (rows, 4), "float32"), 1000 + dense(rng, (sides, 1), "float32")
     a[:, 0] = 1
     x = jax.vmap(lambda b: jaxqr.lstsq(a, b).x)(levels * a[:, 0])
     assert abs(np.asarray(x) - levels * np.eye(1, 4)).max() < 3 * 1000 * matrices.eps("float32")
@@ -70,6 +72,7 @@ def test_agrees_with_numpy(rng, shape):
 
 
 @pytest.mark.parametrize(("shape",), grid([(3, 7), (20, 300)], quick=[((3, 7),)]))
+@pytest.mark.usefixtures("no_light_fits")
 def test_a_batch_of_wide_fits_leaves_no_residual(rng, shape):
     a, b = dense(rng, (70, *shape), "float32"), dense(rng, (70, shape[0], 1), "float32")
     assert not np.any(jaxqr.lstsq(a, b).residuals)

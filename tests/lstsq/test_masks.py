@@ -25,7 +25,7 @@ FITS = {
     grid(["auto"], [(7, 3), (4, 6), (4, 3), (2100, 3)], quick=[("auto", (7, 3))])
     + grid(list(FITS)[1:], [(7, 3)]),
 )
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "no_light_fits")
 def test_values_and_derivatives_are_those_without_the_masked_rows(rng, name, shape):
     """The masked rows hold NaN, and so do their tangents. They get a gradient of exactly zero."""
     (a, da), (b, db) = dense(rng, (2, *shape)), dense(rng, (2, shape[0], 2))

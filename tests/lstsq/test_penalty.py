@@ -26,6 +26,7 @@ def exactly(a, b, penalty, ridge):
     ("shape", "dtype"),
     grid([(12, 5), (4, 7), (90, 20), (2100, 4)], ["float32", "float64", "complex64"], cycle=True),
 )
+@pytest.mark.usefixtures("no_light_fits")
 def test_any_ridge_and_any_units_of_the_penalty(rng, shape, dtype):
     """Only the product ridge·L² matters. The first column is left free."""
     (m, n), real = shape, np.finfo(dtype).dtype

@@ -81,14 +81,15 @@ SMALL = [(9, 4), (3, 7)]
 CASES = [
     # Gram-Schmidt, then Householder in panels, the Gram matrix, and TSQR
     *(("auto", shape, SINGLE, None) for shape in [*SMALL, (5, 5), (1000, 5), (100, 80), (80, 100)]),
-    *(("auto", shape, SINGLE, None) for shape in [(300, 20), (20, 300), (3000, 4)]),
-    *(("auto", shape, DOUBLE, None) for shape in [*SMALL, (120, 40), (3000, 4), (4, 3000)]),
+    *(("auto", shape, SINGLE, None) for shape in [(600, 20), (20, 600), (11000, 4)]),
+    *(("auto", shape, DOUBLE, None) for shape in [*SMALL, (159, 40), (11000, 4), (4, 11000)]),
     ("auto", (9, 4), "complex64", None),
+    *(("auto", shape, SINGLE, None) for shape in [(100, 40), (4, 3000)]),  # Gram-Schmidt again
     ("qr", (3000, 4), SINGLE, None),
     *((name, shape, SINGLE, None) for name in ("qr", "weights", "pinv") for shape in SMALL),
     *((name, (9, 4), SINGLE, None) for name in ("fast", "mask", "zero weight", "zero ridge")),
     *((name, (9, 4), SINGLE, None) for name in ("refine", "project", "nnls", "constraints")),
-    *(("weights", shape, "float64", None) for shape in [(9, 4), (300, 20)]),
+    *(("weights", shape, "float64", None) for shape in [(9, 4), (600, 20)]),
     *((name, (12, 4), SINGLE, None) for name in ("sharded", "sharded weights")),
     ("mask", (3, 7), SINGLE, None),
     *((name, (9, 4), SINGLE, None) for name in ("many sides", "many sides, weights")),
@@ -98,7 +99,7 @@ CASES = [
     *((name, (9, 4), SINGLE, 3) for name in ("svd", "rcond pivoted", "weights", "pinv")),
     ("pivoted", (4, 7), DOUBLE, 3),
     ("many sides", (9, 4), SINGLE, 3),
-    ("auto", (300, 20), SINGLE, 15),
+    ("auto", (600, 20), SINGLE, 15),
 ]
 
 

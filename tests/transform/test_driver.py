@@ -52,6 +52,7 @@ def test_each_kernel_is_traced_once_for_equal_calls():
 
 
 @pytest.mark.parametrize(("shape",), grid([(6, 3), (3, 6), (70, 20)]))
+@pytest.mark.usefixtures("no_light_fits")
 def test_no_result_or_gradient_depends_on_a_neighbour(rng, backend, shape):
     """Singular, tiny and ordinary members give the same bits in any company and at any place."""
     a, b = dense(rng, (200, *shape), "float32"), dense(rng, (200, shape[0]), "float32")

@@ -24,7 +24,7 @@ from jaxqr._lanes.indexing import (
     triu,
     with_diagonal,
 )
-from jaxqr._lanes.products import matmul, outer
+from jaxqr._lanes.products import matmul, matvec, outer
 from jaxqr._lanes.scaling import divide, eps, in_range, squared
 from jaxqr._lanes.sums import pick, total
 from jaxqr._lanes.triangular import beside_identity, solve_without_call
@@ -36,6 +36,9 @@ from jaxqr._qr.sweeps import down, up
 from jaxqr._target import thresholds
 from jaxqr._target.fusion import stored
 
+# XLA may add this many terms in turn, and lose an eps for every eight. Longer sums are folded.
+_UNFOLDED = 512
+
 
 def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Factor the first ``count`` columns as V U, with V orthogonal and U unit triangular.
@@ -46,7 +49,8 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
 
     def step(columns: Array, j: Index) -> tuple[Array, Array]:
         v = pick(columns, j)
-        products = outer(columns, v[None])[:, 0]
+        is_long = len(v) > _UNFOLDED
+        products = matvec(columns, v.conj()) if is_long else outer(columns, v[None])[:, 0]
         row = stored(jnp.where(index(products) > j, divide(products, take(products, j).real), 0))
         return columns - row[:, None] * v, jnp.where(index(row) == j, products, row)
 
@@ -92,7 +96,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
     lengths = total(squares[:, None] * squared(triu(u)), core=2)
     lengths = stored(jnp.where(in_range(lengths), jnp.sqrt(lengths), jnp.nan))
-    # A close call on the rank is left to pivoting. Long sums round more.
-    evidence = Evidence(Probed(z), lengths, 4 * noise(p) + len(m) / 8 * eps(u), u)
+    # A close call on the rank is left to pivoting.
+    evidence = Evidence(Probed(z), lengths, 4 * noise(p) + min(len(m), _UNFOLDED) / 8 * eps(u), u)
     residual = None if p.is_wide else rest
     return Solution(x, residual, jnp.int32(n), lambda: Factors(z, q), evidence, polished)
