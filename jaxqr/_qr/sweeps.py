@@ -27,8 +27,11 @@ def _coupling(q: Array) -> Array:
 def down(q: Array, f: Array) -> tuple[Array, Array]:
     """Take each column of Q out of f in turn. Returns what is left, and the multiples taken."""
     if has_many_columns(*f.shape):
-        t = matmul(_coupling(q), inner(q, f))
-        return f - matmul(q, t), t
+        coupling = _coupling(q)
+        t = matmul(coupling, inner(q, f))
+        rest = f - matmul(q, t)
+        missed = matmul(coupling, inner(q, rest))  # a product's long sums lose up to 30 eps
+        return rest - matmul(q, missed), t + missed
 
     def step(r: Array, column: Array) -> tuple[Array, Array]:
         t = stored(inner(column[:, None], r)[0])

@@ -88,6 +88,17 @@ def test_agrees_with_mpmath(method, shape, dtype, seed, rank, spread, noise):
     )
 
 
+@pytest.mark.parametrize(
+    ("shape", "dtype"), grid([(12, 5), (300, 50)], ["float32", "complex128"], cycle=True)
+)
+def test_many_sides_at_deficient_rank(rng, shape, dtype):
+    a, b = of_rank(rng, shape, shape[1] - 2, dtype), dense(rng, (shape[0], 400), dtype)
+    x, residuals, rank = jaxqr.lstsq(a, b)
+    expected = np.linalg.pinv(a.astype(np.result_type(a, float)), eps(dtype) ** 0.7) @ b
+    assert rank == shape[1] - 2
+    assert_close((x, residuals), (expected, (abs(b - a @ expected) ** 2).sum(0)), 100 * eps(dtype))
+
+
 def test_a_repeated_large_column_beside_a_small_one(rng):
     u = dense(rng, (6, 2))
     v, b = np.array([[1e10, 2e10, 0], [0, 0, 1e-10]]), dense(rng, (6,))

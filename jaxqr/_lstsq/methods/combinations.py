@@ -19,7 +19,7 @@ from jax import Array
 from jaxqr._lanes.choices import repeat, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose
 from jaxqr._lanes.permutations import places, unpermute
-from jaxqr._lanes.products import matvec
+from jaxqr._lanes.products import matmul, matvec
 from jaxqr._lanes.scaling import (
     divide,
     eps,
@@ -36,7 +36,8 @@ from jaxqr._lstsq.methods.householder import compact
 from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import HONEST_PIVOTS
-from jaxqr._qr.sweeps import up
+from jaxqr._qr.sweeps import down, up
+from jaxqr._target.thresholds import has_many_columns
 
 _UNUSED, _RANK, _EXCHANGE, _SHORTEN = range(4)
 
@@ -96,18 +97,19 @@ def _three_passes(start: Array, metric: Array, tolerance: Array | float) -> _Sta
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    """Many columns of B stay out of the loop, and are solved for with the factors that it gives."""
     given, n = p.stacked(), p.a.shape[1]
     a, b = given if with_q else compact(p, *given)
     test = RankTest.of(p, jnp.sqrt(squared_lengths(a)), None)
-    upper = transpose(beside(divide(a, test.scales), b))
+    carries_b = not has_many_columns(*b.shape)
+    upper = transpose(beside(divide(a, test.scales), b if carries_b else b[:, :0]))
     start = jnp.concatenate([upper, eye(len(upper), n, upper)], axis=1)
     metric = squared((tiny(a) / eps(a)) ** 0.5 / test.sizes)  # times a constant, to stay in range
     columns, _, used_in, _ = _three_passes(start, metric, test.tolerance)
     upper, lower = jnp.split(transpose(columns), [len(a)])
     lower, independent = divide(lower, test.scales[:, None]), used_in[:n] == _RANK
-    x = -lower[:, n:]
 
-    def factors() -> Factors:
+    def factors(with_q: bool = with_q) -> Factors:
         lengths = jnp.where(independent, jnp.sqrt(squared_lengths(upper[:, :n])), 0)
         made_of = lower[:, :n]
         z = jnp.where(independent, divide(made_of, nonzero(lengths)), 0)
@@ -120,11 +122,18 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         both = unpermute(jnp.concatenate([packed, q]), place, 1)
         return Factors(both[:n], both[n:])
 
+    rest, x = upper[:, n:], -lower[:, n:]
+    if not carries_b:
+        z, q, *_ = factors(with_q=True)
+        assert q is not None
+        rest, t = down(q, b)
+        x = matmul(z, t)
+
     def polished() -> Pair:
         q = factors().q
         assert q is not None
-        return up(q, upper[:, n:], None), x
+        return up(q, rest, None), x
 
     rank = total(independent.astype(jnp.int32))
     found = Solution(x, None, rank, factors, independent=independent)
-    return found._replace(residual=upper[:, n:], polished=polished) if with_q else found
+    return found._replace(residual=rest, polished=polished) if with_q else found

@@ -83,8 +83,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     else:
         if not carries_b:
             rest, t = down(q, b)
-            rest, missed = down(q, rest)  # a product rounds more than the folded sums here do
-            t = (t + missed) * over_norms[:, None]
+            t *= over_norms[:, None]
         sides = jnp.concatenate([t, eye(n, n, u) * over_norms], axis=1)
         x, z = jnp.split(solve_without_call(u, sides, unit=True), [k], axis=1)
 
