@@ -96,7 +96,8 @@ def test_many_sides_at_deficient_rank(rng, shape, dtype):
     x, residuals, rank = jaxqr.lstsq(a, b)
     expected = np.linalg.pinv(a.astype(np.result_type(a, float)), eps(dtype) ** 0.7) @ b
     assert rank == shape[1] - 2
-    assert_close((x, residuals), (expected, (abs(b - a @ expected) ** 2).sum(0)), 100 * eps(dtype))
+    values, misfits = np.linalg.svd(a, compute_uv=False), (abs(b - a @ expected) ** 2).sum(0)
+    assert_close((x, residuals), (expected, misfits), 10 * eps(dtype) * values[0] / values[-3])
 
 
 def test_a_repeated_large_column_beside_a_small_one(rng):
