@@ -117,6 +117,15 @@ def _ill_conditioned(job: Job) -> Job:
     return job._replace(inputs=inputs)
 
 
+def _with_sides(count: int) -> Job:
+    """One matrix, with a fit mapped over so many right-hand sides."""
+
+    def inputs(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+        return [rng.standard_normal(shape), rng.standard_normal((count, shape[0]))]
+
+    return Job({name: jax.vmap(f, (None, 0)) for name, f in LSTSQ.contenders.items()}, inputs)
+
+
 def _triangular(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
     a, b = _system(rng, shape)
     return [np.triu(a) + shape[-1] * np.eye(shape[-1]), b]
@@ -149,6 +158,7 @@ JOBS = {
     "1% singular lstsq": _singular(100),
     "all singular lstsq": _singular(1),
     "lstsq": LSTSQ,
+    "5003 sides lstsq": _with_sides(5003),
     "grad qr": _gradient(QR),
     "grad lstsq": _gradient(LSTSQ),
 }
