@@ -3,7 +3,7 @@
 Such a Q is as good as Householder's if its columns are applied one after another: down them, and
 back up (Björck and Paige, BIT 34, 1994).
 
-A sweep passes over the right-hand sides twice for each column. If they are many, two matrix
+A sweep passes over the right-hand sides twice for each column. If they are many, matrix
 products take its place. With L the part of QᴴQ below the diagonal, a sweep down takes the multiples
 (I + L)⁻¹ Qᴴ f of the columns out of f. A sweep up has Lᴴ in place of L.
 """
@@ -16,7 +16,7 @@ from jaxqr._lanes.indexing import eye, take, transpose, zeros
 from jaxqr._lanes.products import inner, matmul, rank_one
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._target.fusion import stored
-from jaxqr._target.thresholds import has_many_columns
+from jaxqr._target.thresholds import has_many_columns, sweeps_up_by_products
 
 
 def _coupling(q: Array) -> Array:
@@ -30,7 +30,7 @@ def down(q: Array, f: Array) -> tuple[Array, Array]:
         coupling = _coupling(q)
         t = matmul(coupling, inner(q, f))
         rest = f - matmul(q, t)
-        missed = matmul(coupling, inner(q, rest))  # a product's long sums lose up to 30 eps
+        missed = matmul(coupling, inner(q, rest))  # again, for what the long sums rounded away
         return rest - matmul(q, missed), t + missed
 
     def step(r: Array, column: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def up(q: Array, r: Array | None, h: Array | None, passes: Array | None = None) 
     """
     sides = h if r is None else r
     assert sides is not None
-    if not has_many_columns(len(q), *sides.shape[1:]):
+    if not sweeps_up_by_products(*q.shape[:2], *sides.shape[1:]):
         return _up_in_turn(q, zeros(len(q), sides.shape[1], sides) if r is None else r, h, passes)
     coupling = _coupling(q)
 

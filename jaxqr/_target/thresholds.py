@@ -149,11 +149,11 @@ BLOCKS = 8
 GRAM_RATIO = 4
 GRAM_COLUMNS = 16
 
-# Up to so many multiplications, Gram-Schmidt is up to twice as fast as the Gram matrix or panels,
-# and compiles in two thirds of the time or less.
+# Up to so many multiplications, Gram-Schmidt is up to three times as fast as the Gram matrix or
+# panels, and has half to three quarters as much to compile.
 LIGHT_FIT = 1 << 18
 
-# From this many right-hand sides, the Q of Gram-Schmidt is applied by matrix products.
+# From this many right-hand sides, Gram-Schmidt does not carry them along but uses matrix products.
 MANY_COLUMNS = 48
 
 # From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
@@ -216,6 +216,11 @@ def is_tall(m: int, n: int) -> bool:
 def has_many_columns(rows: int, columns: int, *lanes: int) -> bool:
     """Whether a matrix without lanes is best worked on in few passes, across all its columns."""
     return not lanes and columns >= MANY_COLUMNS and rows * columns > 2 * SMALL_ENTRIES
+
+
+def sweeps_up_by_products(m: int, n: int, sides: int, *lanes: int) -> bool:
+    """Whether products beat a sweep up an m×n Q. They do from fewer sides than on the way down."""
+    return not lanes and n * sides >= 2 * MANY_COLUMNS and m * sides > 2 * SMALL_ENTRIES
 
 
 def is_broad(m: int, n: int) -> bool:

@@ -250,7 +250,7 @@ def test_a_large_pinv_near_underflow(rng):
 
 
 @pytest.mark.wide
-@pytest.mark.parametrize("shape", [(100, 40), (300, 20)])
+@pytest.mark.parametrize("shape", [(100, 40), (300, 20), (1000, 10)])
 def test_the_column_of_a_large_pinv_that_belongs_to_a_heavy_row(rng, shape):
     a = dense(rng, shape, SINGLE)
     a[7] *= 1000

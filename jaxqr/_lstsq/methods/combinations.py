@@ -109,7 +109,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     upper, lower = jnp.split(transpose(columns), [len(a)])
     lower, independent = divide(lower, test.scales[:, None]), used_in[:n] == _RANK
 
-    def factors(with_q: bool = with_q) -> Factors:
+    def factors(with_q: bool) -> Factors:
         lengths = jnp.where(independent, jnp.sqrt(squared_lengths(upper[:, :n])), 0)
         made_of = lower[:, :n]
         z = jnp.where(independent, divide(made_of, nonzero(lengths)), 0)
@@ -130,10 +130,10 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         x = matmul(z, t)
 
     def polished() -> Pair:
-        q = factors().q
+        q = factors(with_q=True).q
         assert q is not None
         return up(q, rest, None), x
 
     rank = total(independent.astype(jnp.int32))
-    found = Solution(x, None, rank, factors, independent=independent)
+    found = Solution(x, None, rank, lambda: factors(with_q), independent=independent)
     return found._replace(residual=rest, polished=polished) if with_q else found

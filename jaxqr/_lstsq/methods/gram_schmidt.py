@@ -79,16 +79,13 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     if p.is_wide:
         solved = solve_without_call(adjoint(u), beside_identity(b), lower=True, unit=True)
         h, z = jnp.split(solved * over_norms[:, None], [k], axis=1)
-        z = adjoint(z)
+        x, z = up(q, None, h), adjoint(z)
     else:
         if not carries_b:
             rest, t = down(q, b)
             t *= over_norms[:, None]
         sides = jnp.concatenate([t, eye(n, n, u) * over_norms], axis=1)
         x, z = jnp.split(solve_without_call(u, sides, unit=True), [k], axis=1)
-
-    if p.is_wide:
-        x = up(q, None, h)
 
     def polished() -> Pair:
         return (x, -matmul(z, h)) if p.is_wide else (up(q, rest, None), x)
