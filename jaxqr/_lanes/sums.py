@@ -95,9 +95,7 @@ def _largest(x: Array, axis: int, lanes: tuple[int, ...]) -> Array:
         return unsigned_bits(x) if floating else x
 
     close_in_memory = axis == 1 or x.size <= thresholds.FOLD * count
-    # Left to itself, XLA stores the bits of a whole matrix before it reduces them.
-    is_large = x.ndim == 2 and x.size > thresholds.CHEAP_TO_COPY
-    folds = lanes or (is_large and axis == 0 and thresholds.has_many_columns(*x.shape))
+    folds = lanes or (x.ndim == 2 and axis == 0 and thresholds.folds_maxima(*x.shape))
     if backend.is_cpu() and folds and count:
         top = reduce(x, axis, lanes, lax.max, bits)
     elif backend.is_cpu() and close_in_memory and count > thresholds.SUMMED_IN_TURN:

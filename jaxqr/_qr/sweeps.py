@@ -16,7 +16,7 @@ from jaxqr._lanes.indexing import eye, take, transpose, zeros
 from jaxqr._lanes.products import inner, matmul, rank_one
 from jaxqr._lanes.triangular import solve_triangular
 from jaxqr._target.fusion import stored
-from jaxqr._target.thresholds import has_many_columns, sweeps_up_by_products
+from jaxqr._target.thresholds import has_many_sides, sweeps_up_by_products
 
 
 def _coupling(q: Array) -> Array:
@@ -26,7 +26,7 @@ def _coupling(q: Array) -> Array:
 
 def down(q: Array, f: Array) -> tuple[Array, Array]:
     """Take each column of Q out of f in turn. Returns what is left, and the multiples taken."""
-    if has_many_columns(*f.shape):
+    if has_many_sides(*f.shape):
         coupling = _coupling(q)
         t = matmul(coupling, inner(q, f))
         rest = f - matmul(q, t)

@@ -154,7 +154,7 @@ GRAM_COLUMNS = 16
 LIGHT_FIT = 1 << 18
 
 # From this many right-hand sides, Gram-Schmidt does not carry them along but uses matrix products.
-MANY_COLUMNS = 48
+MANY_SIDES = 48
 
 # From this many rows, and this many rows per column, a matrix is tall: `qr` tries the Gram matrix
 # too, and both fall back on TSQR.
@@ -213,14 +213,14 @@ def is_tall(m: int, n: int) -> bool:
     return m >= max(TALL_ROWS, TALL_RATIO * n)
 
 
-def has_many_columns(rows: int, columns: int, *lanes: int) -> bool:
-    """Whether a matrix without lanes is best worked on in few passes, across all its columns."""
-    return not lanes and columns >= MANY_COLUMNS and rows * columns > 2 * SMALL_ENTRIES
+def has_many_sides(rows: int, columns: int, *lanes: int) -> bool:
+    """Whether right-hand sides of this shape are best left out of a loop over A's columns."""
+    return not lanes and columns >= MANY_SIDES and rows * columns > 2 * SMALL_ENTRIES
 
 
 def sweeps_up_by_products(m: int, n: int, sides: int, *lanes: int) -> bool:
     """Whether products beat a sweep up an m×n Q. They do from fewer sides than on the way down."""
-    return not lanes and n * sides >= 2 * MANY_COLUMNS and m * sides > 2 * SMALL_ENTRIES
+    return not lanes and n * sides >= 2 * MANY_SIDES and m * sides > 2 * SMALL_ENTRIES
 
 
 def is_broad(m: int, n: int) -> bool:
@@ -252,6 +252,14 @@ def fold_size(terms: int, lanes: tuple[int, ...]) -> int:
     most = FOLD // 2 if lanes else FOLD
     pieces = next((k for k in range(most, most // 2, -1) if terms % k == 0), most)
     return max(terms // pieces, 1)
+
+
+def folds_maxima(m: int, n: int) -> bool:
+    """Whether to fold the maxima of the columns, which spares a pass and makes a longer program.
+
+    That pays only if the columns far outnumber the rows, as right-hand sides may.
+    """
+    return n >= 4 * m and m * n > CHEAP_TO_COPY
 
 
 def summed_plainly(terms: int, entries: int) -> bool:

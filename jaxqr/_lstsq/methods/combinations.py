@@ -37,7 +37,7 @@ from jaxqr._lstsq.methods.solution import RankTest, Solution
 from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import HONEST_PIVOTS
 from jaxqr._qr.sweeps import down, up
-from jaxqr._target.thresholds import has_many_columns
+from jaxqr._target.thresholds import has_many_sides
 
 _UNUSED, _RANK, _EXCHANGE, _SHORTEN = range(4)
 
@@ -101,7 +101,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     given, n = p.stacked(), p.a.shape[1]
     a, b = given if with_q else compact(p, *given)
     test = RankTest.of(p, jnp.sqrt(squared_lengths(a)), None)
-    carries_b = not has_many_columns(*b.shape)
+    carries_b = not has_many_sides(*b.shape)
     upper = transpose(beside(divide(a, test.scales), b if carries_b else b[:, :0]))
     start = jnp.concatenate([upper, eye(len(upper), n, upper)], axis=1)
     metric = squared((tiny(a) / eps(a)) ** 0.5 / test.sizes)  # times a constant, to stay in range

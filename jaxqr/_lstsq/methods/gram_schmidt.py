@@ -72,7 +72,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     """
     (a, b), n, k = p.stacked(), p.full_rank, p.b.shape[1]
     m = p.tall()
-    carries_b = not (p.is_wide or thresholds.has_many_columns(*b.shape))
+    carries_b = not (p.is_wide or thresholds.has_many_sides(*b.shape))
     basis, rows, squares, rest = _orthogonalize(beside(a, b) if carries_b else m, n)
     u, t, over_norms = rows[:, :n], rows[:, n:], stored(lax.rsqrt(squares))
     q = transpose(basis * over_norms[:, None])
