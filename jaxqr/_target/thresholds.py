@@ -273,7 +273,10 @@ def tries_gram_matrix(m: int, n: int) -> bool:
 
 
 def is_light_fit(m: int, n: int, sides: int) -> bool:
-    """Whether a fit is so little work that the shortest program, Gram-Schmidt's, is the fastest."""
+    """Whether a fit is so little work that the shortest program, Gram-Schmidt's, is the fastest.
+
+    The right-hand sides count twice, since a derivative sweeps them again.
+    """
     return m * n * (n + 2 * sides) <= LIGHT_FIT
 
 
