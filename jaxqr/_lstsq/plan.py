@@ -116,7 +116,8 @@ def _fast_route(p: Problem, rcond: Array | None, by_cost: bool) -> Route:
     """The fastest kernel for this shape, if its rank is full.
 
     ``by_cost`` lets Gram-Schmidt take any fit that is little work. It refuses a few more of those
-    than the other methods do, so that is only for a call with a general kernel behind it.
+    than the other methods do, so that is only for a call with a general kernel behind it. An
+    inverse does without it too: on some of those shapes `pinv` would take twice as long.
     """
     tests: tuple[Test, ...] = (is_certain,)
     if p.is_wide:

@@ -20,8 +20,13 @@ from jaxqr._target.thresholds import has_many_sides, sweeps_up_by_products
 
 
 def _coupling(q: Array) -> Array:
-    """(I + L)⁻¹."""
+    """(I + L)⁻¹, where L is the part of QᴴQ below the diagonal."""
     return solve_triangular(inner(q, q), eye(q.shape[1], q.shape[1], q), lower=True, unit=True)
+
+
+def _overlaps(column: Array, r: Array) -> Array:
+    """columnᴴ r. Unlike `vecmat`, `inner` keeps a sum over the rows of a tall matrix accurate."""
+    return inner(column[:, None], r)[0]
 
 
 def down(q: Array, f: Array) -> tuple[Array, Array]:
@@ -34,7 +39,7 @@ def down(q: Array, f: Array) -> tuple[Array, Array]:
         return rest - matmul(q, missed), t + missed
 
     def step(r: Array, column: Array) -> tuple[Array, Array]:
-        t = stored(inner(column[:, None], r)[0])
+        t = stored(_overlaps(column, r))
         return r - rank_one(column, t), t
 
     return lax.scan(step, f, transpose(q))
@@ -65,7 +70,7 @@ def _up_in_turn(q: Array, r: Array, h: Array | None, passes: Array | None) -> Ar
     def step(i: Array, r: Array) -> Array:
         j = n - 1 - (i if passes is None else lax.rem(i, n))
         column = take(columns, j)
-        t = inner(column[:, None], r)[0]
+        t = _overlaps(column, r)
         t = t if h is None else t - take(h, j)
         t = t if passes is None else jnp.where(i < n * passes, t, 0)
         return r - rank_one(column, stored(t))

@@ -97,7 +97,7 @@ def _three_passes(start: Array, metric: Array, tolerance: Array | float) -> _Sta
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
-    """Many columns of B stay out of the loop, and are solved for with the factors that it gives."""
+    """B goes through the loop beside A. If it has many columns, A's factors solve for it after."""
     given, n = p.stacked(), p.a.shape[1]
     a, b = given if with_q else compact(p, *given)
     test = RankTest.of(p, jnp.sqrt(squared_lengths(a)), None)

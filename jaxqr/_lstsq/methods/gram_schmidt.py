@@ -36,7 +36,8 @@ from jaxqr._qr.sweeps import down, up
 from jaxqr._target import thresholds
 from jaxqr._target.fusion import stored
 
-# XLA may add this many terms in turn, and lose an eps for every eight. Longer sums are folded.
+# A sum of up to so many terms is left to XLA, which may add them in turn and lose an eps for every
+# eight. A longer one is folded, and so loses no more than that.
 _UNFOLDED = 512
 
 
@@ -68,7 +69,7 @@ def _orthogonalize(a: Array, count: int) -> tuple[Array, Array, Array, Array]:
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     """A tall fit is the sweep `down`, and a wide one the sweep `up`.
 
-    The first comes free if b is carried along as more columns, which is best unless they are many.
+    Factoring [A b] makes the sweep down as it goes. If b has many columns, A is factored alone.
     """
     (a, b), n, k = p.stacked(), p.full_rank, p.b.shape[1]
     m = p.tall()
