@@ -43,13 +43,13 @@ def _terms(a: Array, first: Array, size: int, axis: int = 0) -> Array:
 
 def _sum_over_blocks(a: Array, b: Array) -> Array:
     """Aᵀ B for tall matrices, as a sum over blocks of rows, many of them at a time."""
-    m, size = len(a), thresholds.SUMMED_ROWS
-    count = policy.passes_over_rows(max(a.size, b.size))
+    m, count = len(a), policy.passes_over_rows(max(a.size, b.size))
+    size = policy.rows_per_block(m, count, max(a.shape[1], b.shape[1]))
     rows = -(-m // (count * size)) * size
 
     def part(first: Array) -> Array:
         x, y = (_terms(z, first, rows).reshape(-1, size, z.shape[1]) for z in (a, b))
-        return _dot(x, y, 1, 1, (0,)).sum(0)
+        return stored(_dot(x, y, 1, 1, (0,))).sum(0)  # fused, the two take three times as long
 
     return lax.map(part, steps(count) * rows).sum(0)
 

@@ -51,9 +51,19 @@ def prefers_real_products() -> bool:
 
 def passes_over_rows(entries: int) -> int:
     """The number of steps in which a product takes the blocks of a tall matrix."""
-    if is_cpu():
-        return max(math.ceil(entries / thresholds.SUMMED_ENTRIES), 2)
-    return math.ceil(entries / thresholds.ACCELERATOR_SUMMED_ENTRIES)
+    most = thresholds.SUMMED_ENTRIES if is_cpu() else thresholds.ACCELERATOR_SUMMED_ENTRIES
+    return math.ceil(entries / most)
+
+
+def rows_per_block(rows: int, passes: int, columns: int) -> int:
+    """The length of those blocks.
+
+    Before JAX 0.12 the CPU is twice as fast if each step is one block, which its library cuts into
+    parts as short as ours. That library does not get a tiny product, nor a transposed matrix that
+    no loop has copied.
+    """
+    is_cut = is_cpu() and not _is_new_cpu() and passes > 1 and columns >= thresholds.CUT_COLUMNS
+    return math.ceil(rows / passes) if is_cut else thresholds.SUMMED_ROWS
 
 
 def _is_panel(reflectors: int) -> bool:

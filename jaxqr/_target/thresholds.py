@@ -173,6 +173,9 @@ SUMMED_ROWS = 512
 SUMMED_ENTRIES = 1 << 19
 ACCELERATOR_SUMMED_ENTRIES = 1 << 26
 
+# With fewer columns than this, XLA may write such a product as one plain loop over all its terms.
+CUT_COLUMNS = 8
+
 
 class Tiling(NamedTuple):
     """How the CPU takes a batch for one kernel.

@@ -25,6 +25,15 @@ def test_a_long_product_of_equal_terms(rng, monkeypatch, dtype, reflectors, limi
     assert abs(product / (4096 * u * w.T) - 1).max() < limit * eps(dtype)
 
 
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.parametrize(("m", "n", "k"), [(30000, 8, 3), (90001, 8, 3), (300001, 2, 2)])
+def test_a_tall_product_of_equal_terms_in_either_layout(rng, m, n, k, turn):
+    u, w = dense(rng, (1, n), "float32"), dense(rng, (1, k), "float32")
+    given = [turn(x.repeat(m, 0)).copy() for x in (u, w)]
+    product = jax.jit(lambda *xs: inner(*(x if len(x) == m else x.T for x in xs)))(*given)
+    assert abs(np.asarray(product) / (m * u.T * w) - 1).max() < 72 * eps("float32")
+
+
 @pytest.mark.parametrize(
     "shapes", [[(7, 1021), (1021,)], [(1021,), (1021, 7)], [(1021,), (1021,)], [(7, 33), (33, 1)]]
 )
