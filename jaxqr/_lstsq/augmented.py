@@ -175,12 +175,14 @@ class Augmented(NamedTuple):
         r, t = lax.fori_loop(first, 2 if passes is None else passes.max() + 1, project, start)
         return r, self._times_z(t)
 
-    def by_corrections(self, f: Side, g: Side, is_fit: bool = False) -> tuple[Pair, Array]:
+    def by_corrections(self, f: Side, g: Side, with_care: bool = False) -> tuple[Pair, Array]:
         """The solve without Q, by corrected semi-normal equations; and where they converged.
 
         Each step applies Z Zᴴ to the defect of Mᴴ r = g, and moves x and r together. The steps end
         when the next would be rounding error even in a heavy row of r, or when they stop gaining.
-        If this ``is_fit`` itself, and not a derivative, a large residual gets extra care.
+
+        ``with_care`` is for the x of a tall fit. It then gets at least one correction, since a long
+        sum of equal terms can lose 100 eps, and a large residual gets a `careful_defect`.
         """
         assert self.factors.conditioning is not None
         (lengths, condition, amplification), u = self.factors.conditioning, eps(self.stacked)
@@ -204,7 +206,7 @@ class Augmented(NamedTuple):
 
         def correct(count: Array, last: _Correction) -> _Correction:
             r = plus(f, -self._times_m(last.x))
-            y = careful_defect(count, r) if is_fit and g is None else defect(r)
+            y = careful_defect(count, r) if with_care else defect(r)
             dx = self._times_z(y)
             step, size = (column_sizes(lengths[:, None] * x) for x in (dx, last.x + dx))
             left = jnp.clip(u * condition**2, rate, 1) * step
@@ -214,7 +216,8 @@ class Augmented(NamedTuple):
         r = _or_zeros(f, len(self.m), g)
         y = self._times_z_adjoint(-g) if f is None and g is not None else defect(r)
         first = jnp.full_like(y.real, jnp.inf, shape=y.shape[1:])
-        inexact = jnp.broadcast_to(jnp.maximum(amplification, condition) >= ACCURATE, first.shape)
+        inexact = with_care | (jnp.maximum(amplification, condition) >= ACCURATE)
+        inexact = jnp.broadcast_to(inexact, first.shape)
         x = self._times_z(y)
         start = _Correction(r, y, x, x, first, inexact)
         r, y, dx, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)

@@ -14,7 +14,7 @@ from jaxqr._lanes.choices import nan_unless, repair, repeat
 from jaxqr._lanes.indexing import diagonal, eye, triu, with_diagonal
 from jaxqr._lanes.products import inner, matmul, outer
 from jaxqr._lanes.scaling import eps, in_range
-from jaxqr._lanes.sums import every, largest, total
+from jaxqr._lanes.sums import every, largest, sum_of_products, total
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._qr.cholesky import cholesky
 
@@ -28,6 +28,11 @@ _MAX_SHIFTS = 3
 # Up to these amplifications: R is as good as Householder's; a product with Z is as good as a solve.
 ACCURATE = 4
 _MILD = 256
+
+
+def gram_matrix(a: Array) -> Array:
+    """AᴴA. A product loses 30 eps on a constant column, so the diagonal is summed by itself."""
+    return with_diagonal(inner(a, a), sum_of_products(a.conj(), a, 0, a.shape[2:]))
 
 
 class GramFactor(NamedTuple):
@@ -79,7 +84,7 @@ def _step(_: Array, state: _State) -> _State:
     q = matmul(old, z)
     # That product misses A = Q R by up to κ·eps, and a second one makes up for it.
     q = repair(amplification > _MILD, lambda: q + matmul(old - matmul(q, t), z), q)
-    gram = inner(q, q)
+    gram = gram_matrix(q)
     # Columns come out no longer than 1, unless the shift was too small.
     gram = nan_unless(largest(diagonal(gram).real) < 4, gram)
     return _State(q, matmul(t, r), GramFactor.of(gram))
@@ -87,7 +92,7 @@ def _step(_: Array, state: _State) -> _State:
 
 def cholesky_qr(a: Array) -> tuple[tuple[Array, Array], Array]:
     """Q and R of A as it is, not even scaled; and where they are as accurate as Householder's."""
-    start = _State(a, eye(a.shape[1], a.shape[1], a), GramFactor.of(inner(a, a)))
+    start = _State(a, eye(a.shape[1], a.shape[1], a), GramFactor.of(gram_matrix(a)))
 
     def repeated(start: _State) -> tuple[tuple[Array, Array], Array]:
         return repeat(_step, start, _State.pending, MAX_STEPS - 1).finished()

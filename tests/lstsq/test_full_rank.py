@@ -7,7 +7,7 @@ import scipy.linalg
 import jaxqr
 from tests.support import matrices, ratios
 from tests.support.differences import assert_close, check_derivatives
-from tests.support.matrices import DTYPES, dense, grid
+from tests.support.matrices import DTYPES, dense, grid, listed
 
 SHAPES = [
     (1, 1),
@@ -62,6 +62,19 @@ def test_constant_data_lose_no_digits_in_a_long_sum(rng, rows, sides):
     a[:, 0] = 1
     x = jax.vmap(lambda b: jaxqr.lstsq(a, b).x)(levels * a[:, 0])
     assert abs(np.asarray(x) - levels * np.eye(1, 4)).max() < 3 * 1000 * matrices.eps("float32")
+
+
+@pytest.mark.parametrize(
+    ("shape", "sides"), listed([((2000, 20), 1), ((2000, 20), 4), ((5000, 30), 1), ((20, 2000), 1)])
+)
+def test_a_constant_column_costs_the_gram_route_no_digits(rng, shape, sides):
+    for _ in range(5):
+        a, x = matrices.cosines(rng, shape, "float32"), dense(rng, (min(shape), sides))
+        x[0] += 300
+        b = np.float32(a @ x if shape[0] > shape[1] else x)
+        expected = np.linalg.lstsq(np.float64(a), np.float64(b))[0]
+        error = np.linalg.norm(np.asarray(jaxqr.lstsq(a, b, method="fast").x) - expected)
+        assert error < 3 * matrices.eps("float32") * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("shape", [(7, 3), (3, 7)])

@@ -61,6 +61,12 @@ def test_as_accurate_as_householder_at_any_condition(rng, dtype):
             assert errors[0] < 10 * errors[1], kappa
 
 
+def test_a_constant_column_keeps_its_unit_length(rng):
+    for _ in range(5):
+        q = np.float64(jaxqr.qr(matrices.cosines(rng, (2053, 5), "float32")).Q)
+        assert_close(q.T @ q, np.eye(5), 5 * eps("float32"))
+
+
 def test_cholesky_qr_serves_any_condition_and_knows_what_it_cannot(rng):
     a = [matrices.conditioned(rng, (4096, 8), kappa, "float32") for kappa in (1, 20, 1e4, 1e7)]
     a += [a[0] * np.float32(np.arange(8) > 0), a[0] * np.float32(1e-25), np.ones_like(a[0])]

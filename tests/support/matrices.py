@@ -55,6 +55,13 @@ def conditioned(rng, shape, kappa, dtype="float64"):
     return ((u * np.geomspace(1, 1 / kappa, k)) @ v.conj().T).astype(dtype)
 
 
+def cosines(rng, shape, dtype):
+    """Orthogonal waves along the long side. The first is constant, and its sums are not exact."""
+    n, m = sorted(shape)
+    a = (1 + rng.random()) * np.cos(np.pi * np.outer((np.arange(m) + 0.5) / m, np.arange(n)))
+    return (a if a.shape == shape else a.T).astype(dtype)
+
+
 def of_rank(rng, shape, rank, dtype="float64"):
     wide = np.promote_types(dtype, "float64")
     return (dense(rng, (shape[0], rank), wide) @ dense(rng, (rank, shape[1]), wide)).astype(dtype)

@@ -19,7 +19,7 @@ from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Side
 from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
 from jaxqr._lstsq.problem import Problem
-from jaxqr._qr.cholesky_qr import MAX_STEPS, GramFactor, cholesky_qr
+from jaxqr._qr.cholesky_qr import MAX_STEPS, GramFactor, cholesky_qr, gram_matrix
 from jaxqr._qr.rank import Probed
 
 _Preconditioner = tuple[Array, Conditioning]
@@ -43,7 +43,8 @@ def _precondition(p: Problem, a: Array, steps: int) -> _Preconditioner:
     def gram(z: Array | None) -> Array:
         m = adjoint(a) if p.is_wide else a
         m = m if z is None else matmul(m, z)
-        return p.shards.sum(inner(m, m))
+        # A tall fit is always corrected, which makes up for a diagonal that is less accurate.
+        return p.shards.sum(gram_matrix(m) if p.is_wide else inner(m, m))
 
     def step(count: Array, last: _Preconditioner) -> _Preconditioner:
         squares = lax.cond(count == 0, lambda: gram(None), lambda: gram(last[0]))
@@ -72,7 +73,7 @@ def _by_corrections(p: Problem, a: Array, f: Side, g: Side, steps: int) -> _Foun
     z, known = _precondition(p, a, steps)
     factors = Factors(z, conditioning=known)
     augmented = Augmented(a, factors, p.is_wide, shards=p.shards)
-    (r, x), converged = augmented.by_corrections(f, g, is_fit=True)
+    (r, x), converged = augmented.by_corrections(f, g, with_care=not p.is_wide)
     usable = (_excess(known) < 1) & every(converged)
     return _Found(r, x, factors, nan_unless(usable, known.lengths), None)
 
