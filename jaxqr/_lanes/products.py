@@ -20,15 +20,14 @@ from jaxqr._target.thresholds import is_short_sum, is_small, is_tall
 
 def _dot(a: Array, b: Array, axis_a: int, axis_b: int, batch: tuple[int, ...]) -> Array:
     dimensions = (((axis_a,), (axis_b,)), (batch, batch))
-    return lax.dot_general(a, b, dimensions, precision=lax.Precision.HIGHEST)
+    with_vector = a.shape[axis_a] in (a.size, b.size)
+    is_default = with_vector and policy.needs_default_precision(a.shape[axis_a])
+    precision = lax.Precision.DEFAULT if is_default else lax.Precision.HIGHEST
+    return lax.dot_general(a, b, dimensions, precision=precision)
 
 
 def dot(a: Array, b: Array) -> Array:
     """A product of matrices or vectors without lanes, for a loop that takes one in every step."""
-    terms = len(b)
-    if terms in (a.size, b.size) and policy.lacks_vector_product(terms, a.dtype):
-        product = sum_of_products(a.reshape(-1, terms, 1), b.reshape(1, terms, -1), 1, ())
-        return product.reshape(a.shape[:-1] + b.shape[1:])
     return _dot(a, b, a.ndim - 1, 0, ())
 
 
@@ -76,13 +75,13 @@ def _row_by_row(a: Array, b: Array) -> Array:
 def _with_vector(matrix: Array, vector: Array, axis: int, long: bool) -> Array:
     """The product of a matrix without lanes and a vector, summed over the matrix's ``axis``.
 
-    The terms have only two axes. With a third of size one, XLA would keep a copy of the matrix and
-    add more slowly. A ``long`` sum, over the rows of a tall matrix, is always folded for accuracy.
+    XLA's product adds the rows in turn, so a sum over many of them is folded for accuracy.
     """
-    vector = jnp.expand_dims(vector, 1 - axis)
-    if long or not thresholds.is_broad(*matrix.shape):
-        return sum_of_products(matrix, vector, axis, ())
-    return (matrix * vector).sum(axis)
+    if axis == 1:
+        return dot(matrix, vector)
+    if long or policy.folds_rows(*matrix.shape):
+        return sum_of_products(matrix, vector[:, None], 0, ())
+    return dot(vector, matrix)
 
 
 def _is_long(a: Array, b: Array, axis_a: int, axis_b: int) -> bool:
@@ -104,11 +103,10 @@ def _by_shape(a: Array, b: Array, axis_a: int, axis_b: int) -> Array:
     narrow = axis_a == 1 and not lanes and policy.is_narrow_product(rows, count, columns)
     if narrow and not jnp.iscomplexobj(a):
         return _row_by_row(a, b.T if axis_b else b)
-    by_sum = min(rows, columns) == 1 and (long or policy.lacks_vector_product(count, a.dtype))
-    if by_sum and not lanes:
+    if min(rows, columns) == 1 and not (lanes or short):
         matrix, vector, axis = (b, a, axis_b) if rows == 1 else (a, b, axis_a)
         return _with_vector(matrix, vector.ravel(), axis, long).reshape(rows, columns)
-    if short or by_sum:
+    if short:
         # The summed axis stays where it is, since a transpose would be carried out in memory.
         a, b = jnp.expand_dims(a, 2 - axis_b), jnp.expand_dims(b, 1 - axis_a)
         return sum_of_products(a, b, axis_a + axis_b, lanes)

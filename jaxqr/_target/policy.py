@@ -38,10 +38,18 @@ def prefers_transposed_product(rows: int, terms: int, columns: int) -> bool:
     return is_cpu() and is_thin and is_short and rows * terms > thresholds.SMALL_ENTRIES
 
 
-def lacks_vector_product(terms: int, dtype: np.dtype) -> bool:
-    """Whether a matrix times a vector is faster as a sum of products than as XLA's own product."""
-    lacks_simd = is_cpu() and thresholds.SCALAR_VECTOR_PRODUCTS and dtype.kind == "f"
-    return lacks_simd and terms > thresholds.SUMMED_IN_TURN
+def needs_default_precision(terms: int) -> bool:
+    """Whether a product with a vector is slow if it asks for the highest precision.
+
+    On the CPU the default is the full precision of the type too. It only leaves the order of the
+    additions to the compiler.
+    """
+    return is_cpu() and thresholds.ORDERED_VECTOR_PRODUCTS and terms > thresholds.FOLD
+
+
+def folds_rows(m: int, n: int) -> bool:
+    """Whether to fold the sum in a vector times an m×n matrix, although that is not tall."""
+    return is_cpu() and m > thresholds.FOLDED_ROWS and not thresholds.is_broad(m, n)
 
 
 def prefers_real_products() -> bool:

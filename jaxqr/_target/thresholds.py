@@ -15,9 +15,9 @@ import jax
 # launches each operation by itself, which wider tiles have to pay for.
 NEW_CPU_COMPILER = jax.__version_info__ >= (0, 12)
 
-# From this version the CPU multiplies a real matrix by a vector one term after another, without
-# SIMD. That takes up to ten times as long as before.
-SCALAR_VECTOR_PRODUCTS = jax.__version_info__ >= (0, 12, 2)
+# From this version, `Precision.HIGHEST` makes the CPU multiply a matrix by a vector one term after
+# another, without SIMD. That takes up to ten times as long.
+ORDERED_VECTOR_PRODUCTS = jax.__version_info__ >= (0, 12, 2)
 
 # A matrix is small, and a batch of them runs with one matrix per SIMD lane, up to these sizes.
 # Beyond them a tile of such matrices leaves the L2 cache.
@@ -72,6 +72,9 @@ WRITTEN_OUT_ALONE = 8
 
 # Up to this many terms lose no more than a few eps when they are added in turn.
 SUMMED_IN_TURN = 32
+
+# A vector times a matrix with more rows than this is a folded sum, or it could lose over 8 eps.
+FOLDED_ROWS = 128
 
 # An array of fewer entries than this is cheaper to compute again than to keep.
 WORTH_STORING = 18
@@ -227,9 +230,9 @@ def sweeps_up_by_products(m: int, n: int, sides: int, *lanes: int) -> bool:
 
 
 def is_broad(m: int, n: int) -> bool:
-    """Whether a product with a vector costs little beside the factorization of such a matrix.
+    """Whether such a matrix has two long sides, and so a long program already.
 
-    Its sum is then left to XLA, which is a little slower than folding and far less to compile.
+    Its products with a vector are left to XLA: folding them would add much to compile.
     """
     return min(m, n) > LARGE_SIDE
 

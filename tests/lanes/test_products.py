@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqr._lanes.products import dot, inner, long_outer, matmul, outer, thin_outer
+from jaxqr._lanes.products import inner, long_outer, matmul, outer, thin_outer
 from jaxqr._target import backend, thresholds
 from jaxqr._transform.primitive import numpy_semantics
 from tests.support.differences import assert_close
@@ -34,26 +34,20 @@ def test_a_tall_product_of_equal_terms_in_either_layout(rng, m, n, k, turn):
     assert abs(np.asarray(product) / (m * u.T * w) - 1).max() < 72 * eps("float32")
 
 
-@pytest.mark.parametrize(
-    "shapes", [[(7, 1021), (1021,)], [(1021,), (1021, 7)], [(1021,), (1021,)], [(7, 33), (33, 1)]]
-)
-def test_a_matrix_times_a_vector_as_a_folded_sum(rng, monkeypatch, shapes):
-    monkeypatch.setattr(thresholds, "SCALAR_VECTOR_PRODUCTS", True)
-    a, b = (rng.standard_normal(shape) for shape in shapes)
-    with backend.tracing_for(backend.BACKENDS["cpu"]):
-        program = jax.jit(lambda a, b: dot(a, b)).lower(a, b)
-    assert "dot_general" not in program.as_text()
-    assert_close(program.compile()(a, b), a @ b)
+@pytest.mark.parametrize("shape", [(67, 131), (509, 19)])
+def test_products_with_a_vector_keep_full_precision_whatever_the_caller_set(rng, shape):
+    a, x, y = (dense(rng, s, "float32") for s in [shape, (shape[1], 1), (shape[0], 1)])
+    products = jax.jit(lambda a, x, y: (matmul(a, x), inner(a, y), inner(y, a), outer(x.T, a)))
+    with jax.default_matmul_precision("BF16_BF16_F32"):
+        found = products(a, x, y)
+    a = np.float64(a)
+    assert_close(found, (a @ x, a.T @ y, y.T @ a, x.T @ a.T), 8 * eps("float32"))
 
 
-def test_a_broad_matrix_times_a_vector_as_one_sum(rng, monkeypatch):
-    monkeypatch.setattr(thresholds, "SCALAR_VECTOR_PRODUCTS", True)
-    a, x, y = (rng.standard_normal(shape) for shape in [(67, 131), (131, 1), (67, 1)])
-    with backend.tracing_for(backend.BACKENDS["cpu"]):
-        products = jax.jit(lambda a, x, y: (matmul(a, x), inner(a, y), inner(y, a), outer(x.T, a)))
-        program = products.lower(a, x, y)
-    assert program.as_text().count("stablehlo.reduce") == 4
-    assert_close(program.compile()(a, x, y), (a @ x, a.T @ y, y.T @ a, x.T @ a.T))
+def test_a_vector_times_many_equal_rows(rng):
+    row = dense(rng, (1, 19), "float32")
+    product = jax.jit(inner)(np.ones((2000, 1), "float32"), row.repeat(2000, 0))
+    assert_close(product, 2000 * np.float64(row), 4 * eps("float32"))
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
