@@ -12,6 +12,7 @@ from jax._src import compiler
 
 from jaxqr._target import thresholds
 from jaxqr._target.backend import BACKENDS
+from tests.support.matrices import LIGHT
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -79,8 +80,11 @@ def unoptimised(request):
 
 @pytest.fixture
 def no_light_fits(shape, monkeypatch):
-    """Route a fit by its shape alone, so that a cheap test reaches the Gram matrix and panels."""
-    if max(shape) <= thresholds.LARGE_SIDE:  # Gram-Schmidt takes it in any case
+    """Route a fit by its shape alone, so that a cheap test reaches the Gram matrix and panels.
+
+    Gram-Schmidt takes a small matrix in any case, and keeps the one shape `LIGHT`.
+    """
+    if max(shape) <= thresholds.LARGE_SIDE or shape[:2] == LIGHT:
         yield
         return
     monkeypatch.setattr(thresholds, "LIGHT_FIT", 0)

@@ -57,6 +57,7 @@ def assert_feasible(c, d, x):
         matrices.DTYPES,
         quick=[("auto", (9, 5, 2), "float32")],
         cycle=True,
+        also=[("auto", (*matrices.LIGHT, 3), "float32")],
     )
     + grid(["qr", "pivoted", "svd", "normal"], [(9, 5, 2)], ["complex128", "float32"], cycle=True),
 )

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import jaxqr
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives
-from tests.support.matrices import conditioned, dense, eps, grid, listed, of_rank
+from tests.support.matrices import LIGHT, conditioned, dense, eps, grid, listed, of_rank
 
 
 def by_svd(a, b, weights, ridge, rank):
@@ -48,6 +48,7 @@ SHAPES = [(9, 4), (5, 5), (3, 7), (90, 20), (90, 70), (20, 90), (70, 90), (2100,
     listed(
         [
             *zip(SHAPES, ["auto"] * 9, ["float32", "complex128", "float64"] * 3, strict=True),
+            (LIGHT, "auto", "float32"),
             *(((9, 4), name, "float32") for name in ("qr", "pivoted", "svd")),
             *(((3, 7), name, "float64") for name in ("qr", "pivoted", "svd")),
         ]

@@ -11,7 +11,7 @@ import pytest
 import jaxqr
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives, inexact
-from tests.support.matrices import dense, eps, grid
+from tests.support.matrices import LIGHT, dense, eps, grid
 
 LINE = np.float32([[1, 0], [1, 1], [1, 2]])
 
@@ -53,6 +53,7 @@ def on_shards(a, b, weights):
         (jaxqr.lstsq, (9, 4), "complex128"),
         (jaxqr.lstsq, (4, 7), "float32"),
         (jaxqr.lstsq, (2048, 3), "float32"),
+        (jaxqr.lstsq, LIGHT, "float32"),
         (functools.partial(jaxqr.lstsq, ridge=0.5), (4, 7), "float64"),
         (functools.partial(jaxqr.lstsq, ridge=0.5), (7, 4), "float32"),
         (on_shards, (12, 5), "float32"),

@@ -7,6 +7,9 @@ import pytest
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
+# A fit that Gram-Schmidt takes only because it is little work. `no_light_fits` lets it.
+LIGHT = (101, 18)
+
 
 def grid(*axes, quick=(), cycle=False, also=()):
     """Every combination of the axes, as pytest parameters; all but ``quick`` are marked wide.
