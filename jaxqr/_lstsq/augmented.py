@@ -176,10 +176,11 @@ class Augmented(NamedTuple):
         return r, self._times_z(t)
 
     def by_corrections(self, f: Side, g: Side, with_care: bool = False) -> tuple[Pair, Array]:
-        """The solve without Q, by corrected semi-normal equations; and where they converged.
+        """The solve without Q, by corrected semi-normal equations; and where they stalled.
 
         Each step applies Z Zᴴ to the defect of Mᴴ r = g, and moves x and r together. The steps end
         when the next would be rounding error even in a heavy row of r, or when they stop gaining.
+        A side that holds NaN does not count as stalled, since that would condemn the other sides.
 
         ``with_care`` is for the x of a tall fit. It then gets at least one correction, since a long
         sum of equal terms can lose 100 eps, and a large residual gets a `careful_defect`.
@@ -223,8 +224,8 @@ class Augmented(NamedTuple):
         r, y, dx, x, *_ = repeat(correct, start, lambda state: state.pending, _MAX_CORRECTIONS)
         # The last step moved M x by ‖y‖. Compare what it left with what rounding M would do.
         size, misfit = norm(lengths[:, None] * x, core=2), sharded_norms(r, self.shards)
-        converged = ~inexact | (rate * norm(y, core=2) <= 4 * u * (size + condition * misfit))
-        return (r - self._times_m(dx), x), converged
+        stalled = rate * norm(y, core=2) > 4 * u * (size + condition * misfit)
+        return (r - self._times_m(dx), x), inexact & stalled
 
     def solve_transposed(self, h: Side, k: Side, measure: Array) -> Pair:
         """u and y with L² u + Mᴴ y = h and M u = k. ``measure`` is the diagonal of L."""

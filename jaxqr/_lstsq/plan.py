@@ -80,7 +80,7 @@ class Plan(NamedTuple):
         inverts: bool = False,
     ) -> "Plan":
         """``inverts`` says that the call will solve for as many sides as A has columns."""
-        fast = _fast_route(p, rcond, by_cost=method == "auto" and not inverts)
+        fast = _fast_route(p, rcond, method == "auto", inverts)
         any_rank = method not in FULL_RANK_ONLY
         weighed = p.weights is not None and rcond is None and method not in ("fast", "normal")
         general, cut = _general_route(p, rcond, method, weighed)
@@ -112,12 +112,12 @@ class Plan(NamedTuple):
         )
 
 
-def _fast_route(p: Problem, rcond: Array | None, by_cost: bool) -> Route:
+def _fast_route(p: Problem, rcond: Array | None, has_fallback: bool, inverts: bool) -> Route:
     """The fastest kernel for this shape, if its rank is full.
 
-    ``by_cost`` lets Gram-Schmidt take any fit that is little work. It refuses a few more of those
-    than the other methods do, so that is only for a call with a general kernel behind it. An
-    inverse does without it too: on some of those shapes `pinv` would take twice as long.
+    A call that ``has_fallback`` can afford to refuse a few more members. So Gram-Schmidt takes any
+    fit of it that is little work, and a large wide A is not scaled. The first is not for a call
+    that ``inverts``: on some of those shapes `pinv` would take twice as long.
     """
     tests: tuple[Test, ...] = (is_certain,)
     if p.is_wide:
@@ -125,10 +125,11 @@ def _fast_route(p: Problem, rcond: Array | None, by_cost: bool) -> Route:
     elif p.weights is not None and rcond is None:
         tests += (bears_the_weights,)
     short, long = sorted(p.a.shape[:2])
-    is_light = by_cost and thresholds.is_light_fit(long, short, p.b.shape[1])
+    is_light = has_fallback and not inverts and thresholds.is_light_fit(long, short, p.b.shape[1])
+    is_large = thresholds.is_large(long, short)
     if p.shards != WHOLE or (thresholds.tries_gram_matrix(long, short) and not is_light):
-        return Route(gram.solve, tests, scales_a=False)
-    if thresholds.is_large(long, short) and not is_light:
+        return Route(gram.solve, tests, scales_a=p.is_wide and is_large and not has_fallback)
+    if is_large and not is_light:
         return Route(householder.solve, tests)
     return Route(gram_schmidt.solve, tests, scales_a=False)
 

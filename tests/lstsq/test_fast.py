@@ -45,6 +45,26 @@ def test_a_middling_fit_is_taken_with_columns_of_any_size(rng):
     assert_close(jaxqr.lstsq(a * units, a.sum(1), method="fast").x * units, np.ones(40), 1e-5)
 
 
+@pytest.mark.wide
+def test_a_large_wide_fit_is_taken_at_any_scale(rng):
+    a, b = dense(rng, (40, 170), "float32"), dense(rng, (40,), "float32")
+    x = np.linalg.lstsq(np.float64(a), b)[0]
+    b_bar = np.linalg.lstsq(np.float64(a.T), np.ones(170))[0]
+    both = jax.jit(jax.value_and_grad(lambda b, a: jaxqr.lstsq(a, b, method="fast").x.sum()))
+    for scale in np.float32([1e-25, 1e-12, 1e12, 1e25]):
+        value, gradient = both(b, a * scale)
+        assert_close((value * scale, gradient * scale), (x.sum(), b_bar), 1e-5)
+
+
+@pytest.mark.parametrize(("shape",), grid([(200, 20), (20, 200), (9, 4)], quick=[((200, 20),)]))
+def test_a_bad_right_hand_side_is_no_reason_to_refuse_the_others(rng, shape):
+    a, b = matrices.conditioned(rng, shape, 100), dense(rng, (shape[0], 3))
+    b[2, 1:] = np.nan, np.inf
+    x, _, rank = jaxqr.lstsq(a, b, method="fast")
+    assert_close(x[:, 0], np.linalg.lstsq(a, b[:, 0])[0])
+    assert np.isnan(x[:, 1:]).all() and rank == min(shape)
+
+
 @pytest.mark.parametrize(("shape",), grid([(6, 3), (3, 6), (200, 20)], quick=[((6, 3),)]))
 @pytest.mark.usefixtures("unoptimised")
 def test_derivatives_with_weights_and_a_ridge(rng, shape):

@@ -14,7 +14,7 @@ from jaxqr._lanes.choices import nan_unless, repair, repeat
 from jaxqr._lanes.indexing import adjoint, diagonal, eye
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import eps, norm
-from jaxqr._lanes.sums import every
+from jaxqr._lanes.sums import some
 from jaxqr._lanes.triangular import invert_triangular
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Side
 from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
@@ -73,8 +73,8 @@ def _by_corrections(p: Problem, a: Array, f: Side, g: Side, steps: int) -> _Foun
     z, known = _precondition(p, a, steps)
     factors = Factors(z, conditioning=known)
     augmented = Augmented(a, factors, p.is_wide, shards=p.shards)
-    (r, x), converged = augmented.by_corrections(f, g, with_care=not p.is_wide)
-    usable = (_excess(known) < 1) & every(converged)
+    (r, x), stalled = augmented.by_corrections(f, g, with_care=not p.is_wide)
+    usable = (_excess(known) < 1) & ~some(stalled)
     return _Found(r, x, factors, nan_unless(usable, known.lengths), None)
 
 
