@@ -11,6 +11,7 @@ from jaxqr._lanes.indexing import index, transpose, zeros
 from jaxqr._lanes.scaling import ldexp, scaled, squared
 from jaxqr._lanes.sums import least
 from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, System
+from jaxqr._lstsq.methods import gram
 from jaxqr._lstsq.methods.solution import Solution
 from jaxqr._lstsq.plan import Plan, Route
 from jaxqr._lstsq.problem import Problem, Units
@@ -174,6 +175,7 @@ def fit(given: Problem, rcond: Array | None, plan: Plan, route: Route, for_rule:
     residual = r = u = kept = _LEFT_OUT
     if for_rule or plan.refine:
         factors, is_plain = found.factors(), (rank == p.full_rank) & (route == plan.first)
+        factors = gram.straightened(p, factors, rank) if found.evidence is None else factors
         is_plain &= True if factors.passes is None else factors.passes == int(plan.with_q)
         kept = Kept(units, _turned(factors, plan), is_plain, found.spans)
         system = kept.system(given, plan, rank if found.evidence is None else None)

@@ -35,6 +35,11 @@ def gram_matrix(a: Array) -> Array:
     return with_diagonal(inner(a, a), sum_of_products(a.conj(), a, 0, a.shape[2:]))
 
 
+def first_order_inverse(defect: Array) -> Array:
+    """R⁻¹ for RᴴR = I + ``defect``, to first order. As a step of Cholesky QR it squares that."""
+    return eye(len(defect), len(defect), defect) - (triu(defect) + triu(defect, 1)) / 2
+
+
 class GramFactor(NamedTuple):
     """R and Z = R⁻¹ from G = RᴴR, or from G with a larger diagonal if rounding hides its inverse.
 

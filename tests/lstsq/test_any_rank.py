@@ -9,7 +9,7 @@ import jaxqr
 from jaxqr._lstsq.methods import combinations
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives
-from tests.support.matrices import dense, eps, grid, of_rank
+from tests.support.matrices import dense, eps, grid, listed, of_rank
 
 ANY_RANK = ["auto", "pivoted", "svd"]
 FULL_RANK = ["qr", "normal"]
@@ -190,6 +190,19 @@ def test_pinv_and_project(rng, shape, rank):
     expected = np.linalg.pinv(a, 1e-10)
     assert_close(jaxqr.pinv(a), expected)
     assert_close(np.asarray(jaxqr.project(a * 1e-200, b * 1e200)) / 1e200, a @ expected @ b)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    listed([((100, 80), "float32"), ((3000, 20), "complex64")], quick=[((400, 40), "float32")]),
+)
+def test_the_residual_is_right_if_the_singular_values_have_no_gap(rng, shape, dtype):
+    """Powers of t, as in a polynomial of too high a degree."""
+    for _ in range(8):
+        a = (rng.random((shape[0], 1)) ** np.arange(shape[1])).astype(dtype)
+        b = (a @ dense(rng, shape[1:], dtype)).astype(dtype)
+        error = np.linalg.norm(np.asarray(jaxqr.project(a, b)) - b)
+        assert error < 300 * eps(dtype) * np.linalg.norm(b)
 
 
 def test_only_members_that_need_the_fallback_run_it_under_vmap(rng, monkeypatch):

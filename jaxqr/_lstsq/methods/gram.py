@@ -11,18 +11,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import nan_unless, repair, repeat
-from jaxqr._lanes.indexing import adjoint, diagonal, eye
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import eps, norm
+from jaxqr._lanes.scaling import eps, frobenius, norm
 from jaxqr._lanes.sums import some
 from jaxqr._lanes.triangular import invert_triangular
-from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Side
+from jaxqr._lstsq.augmented import Augmented, Conditioning, Factors, Pair, Side
 from jaxqr._lstsq.methods.solution import Evidence, Solution, noise
 from jaxqr._lstsq.problem import Problem
-from jaxqr._qr.cholesky_qr import MAX_STEPS, GramFactor, cholesky_qr, gram_matrix
+from jaxqr._qr.cholesky_qr import (
+    MAX_STEPS,
+    GramFactor,
+    cholesky_qr,
+    first_order_inverse,
+    gram_matrix,
+)
 from jaxqr._qr.rank import Probed
 
 _Preconditioner = tuple[Array, Conditioning]
+
+# A method for any rank factors a matrix within this many eps of M, counting what it cuts off.
+_BACKWARD_ERROR = 256
 
 
 def _resolution(p: Problem) -> float:
@@ -59,6 +68,29 @@ def _precondition(p: Problem, a: Array, steps: int) -> _Preconditioner:
     z = eye(p.full_rank, p.full_rank, a)
     start = z, Conditioning(z[0].real, z[0, 0].real, z[0, 0].real * jnp.inf)
     return step(jnp.int32(0), start) if steps == 1 else repeat(step, start, pending, steps)
+
+
+def straightened(p: Problem, factors: Factors, rank: Array) -> Factors:
+    """The factors of a method for any rank, with a Z for which corrections converge.
+
+    If the singular values have no gap, the last that count are hardly above those that were cut
+    off. M Z is then far from orthonormal, and some damped steps of Cholesky QR mend that.
+    """
+    z, _, known, passes, _ = factors
+    if known is None:
+        return factors
+    kept = index(z, 1) < rank
+
+    def step(_: Array, last: Pair) -> Pair:
+        q = matmul(p.tall(), jnp.where(kept, last[0], 0))
+        defect = p.shards.sum(inner(q, q)) - jnp.where(kept, eye(len(z), len(z), z), 0)
+        size = frobenius(defect)
+        return matmul(last[0], first_order_inverse(defect / jnp.maximum(size, 1))), size
+
+    bound = _BACKWARD_ERROR * eps(z) * known.condition
+    bound = bound if passes is None else jnp.where(passes > 0, 0, bound)  # those have their Q
+    z, _ = repeat(step, (z, bound), lambda last: last[1] > 0.25, MAX_STEPS)
+    return factors._replace(z=z)
 
 
 class _Found(NamedTuple):

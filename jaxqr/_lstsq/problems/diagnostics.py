@@ -36,6 +36,7 @@ from jaxqr._lstsq.fit import Fit, Kept
 from jaxqr._lstsq.plan import Plan, Route
 from jaxqr._lstsq.problem import Problem
 from jaxqr._lstsq.solve import operation
+from jaxqr._qr.cholesky_qr import first_order_inverse
 from jaxqr._target.fusion import stored
 from jaxqr._transform.operation import Attempt, Operation
 
@@ -64,11 +65,10 @@ def _is_nearly_orthonormal(augmented: Augmented) -> Array:
 def _improved(q: Array, z: Array) -> tuple[Array, Array]:
     """Q and Z after one more step of Cholesky QR.
 
-    The step is taken to first order, which squares the error. It also gives their own digits to the
-    tiny entries of a heavy row, which a derivative multiplies by the size of that row.
+    The step also gives their own digits to the tiny entries of a heavy row, which a derivative
+    multiplies by the size of that row.
     """
-    defect = inner(q, q) - eye(len(z), len(z), z)
-    t = stored(eye(len(z), len(z), z) - (triu(defect) + triu(defect, 1)) / 2)
+    t = stored(first_order_inverse(inner(q, q) - eye(len(z), len(z), z)))
     return matmul(q, t), matmul(z, t)
 
 
