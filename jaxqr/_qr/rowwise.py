@@ -35,8 +35,13 @@ def _largest_row(sizes: Array, shards: Shards) -> Array:
     return pick(shards.stack(argmax(sizes)[None]), device) + device * len(sizes)
 
 
-def rowwise_qr(a: Array, n: int, count: int, shards: Shards) -> tuple[Array, Array, Array]:
+def rowwise_qr(
+    a: Array, n: int, count: int, remainder: Array, shards: Shards
+) -> tuple[Array, Array, Array]:
     """``count`` steps on [A B], where A has n columns. The rows may be sharded.
+
+    An independent column may cancel in every row, down to the share ``remainder`` of its size. So
+    only what is well below that counts as rounding error.
 
     Returns the columns of [Q, B − Q QᴴB] as rows; [R, QᴴB]; and the pivot columns. Nothing is
     swapped: a finished row or column is set to zero, and the columns of R are where A has them.
@@ -63,7 +68,7 @@ def rowwise_qr(a: Array, n: int, count: int, shards: Shards) -> tuple[Array, Arr
         spent = (rows == i) | (index(columns) == j) | (magnitude(columns) <= noise * peaks)
         return (jnp.where(spent, 0, columns), peaks), (u, (i, r, jnp.maximum(j, 0)))
 
-    noise, columns = CANCELLED * eps(a), transpose(a)
+    noise, columns = jnp.clip(remainder / 32, 4 * eps(a), CANCELLED * eps(a)), transpose(a)
     start = columns, magnitude(columns)
     (rest, _), (us, found) = lax.scan(step, start, steps(2 * count) % 2 == 1)
     done, r, order = (x[1::2] for x in found)

@@ -11,7 +11,7 @@ import pytest
 import jaxqr
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives, inexact
-from tests.support.matrices import LIGHT, dense, eps, grid
+from tests.support.matrices import LIGHT, conditioned, dense, eps, grid
 
 LINE = np.float32([[1, 0], [1, 1], [1, 2]])
 
@@ -69,6 +69,30 @@ def test_against_mpmath(rng, solve, shape, dtype):
     for x_i, w in zip(x, weights, strict=True):
         expected = exact.solve(a, b, w, ridge)
         assert np.linalg.norm(x_i - expected) < 300 * eps(dtype) * np.linalg.norm(expected), w
+
+
+@pytest.mark.wide
+def test_nearly_dependent_columns_are_not_taken_for_rounding_error(rng):
+    weights = np.float32(np.exp(-(np.linspace(0, 3, 12) ** 2)))
+    roots = np.sqrt(weights)[:, None]
+    for kappa in (1e6, 3e6):
+        a = np.stack([conditioned(rng, (12, 5), kappa, "float32") for _ in range(200)])
+        b = np.float32(a @ dense(rng, (200, 5, 1)) + 1e-3 * dense(rng, (200, 12, 1)))
+        x, _, rank = jax.device_get(jaxqr.lstsq(a, b, weights=weights))
+        assert rank.min() >= 4
+        expected = np.linalg.pinv(np.float64(a) * roots) @ (np.float64(b) * roots)
+        errors = np.linalg.norm(x - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        assert np.median(errors[rank == 5]) < kappa * eps("float32") / 4
+
+
+@pytest.mark.wide
+def test_heavy_rows_that_repeat_beside_a_row_in_other_units(rng):
+    """That row makes the columns look nearly dependent, although nothing cancels in the others."""
+    a, weights = dense(rng, (200, 12, 5), "float32"), np.float32([1e30] * 3 + [1] * 9)
+    a[:, 2], a[:, 5] = 2 * a[:, 0], 1e6 * a[:, 5]
+    x = dense(rng, (200, 5, 1))
+    found, _, rank = jax.device_get(jaxqr.lstsq(a, np.float32(a @ x), weights=weights))
+    assert np.percentile(abs(found - x).max(1)[rank == 5], 98) < 1e-4
 
 
 @pytest.mark.wide

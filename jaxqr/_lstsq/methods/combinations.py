@@ -108,9 +108,9 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     columns, _, used_in, _ = _three_passes(start, metric, test.tolerance)
     upper, lower = jnp.split(transpose(columns), [len(a)])
     lower, independent = divide(lower, test.scales[:, None]), used_in[:n] == _RANK
+    lengths = jnp.where(independent, jnp.sqrt(squared_lengths(upper[:, :n])), 0)
 
     def factors(with_q: bool) -> Factors:
-        lengths = jnp.where(independent, jnp.sqrt(squared_lengths(upper[:, :n])), 0)
         made_of = lower[:, :n]
         z = jnp.where(independent, divide(made_of, nonzero(lengths)), 0)
         packed = jnp.where(independent, z, normalized(p.measure(made_of), core=2))
@@ -135,5 +135,5 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         return up(q, rest, None), x
 
     rank = total(independent.astype(jnp.int32))
-    found = Solution(x, None, rank, lambda: factors(with_q), independent=independent)
+    found = Solution(x, None, rank, lambda: factors(with_q), pivots=lengths)
     return found._replace(residual=rest, polished=polished) if with_q else found

@@ -126,7 +126,8 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     reduced = Reduced(unpermute(equations, order, 1), sides, rank, test, q)
     found, z = shortest(p, reduced, with_q)
     if rcond is None:
-        return found._replace(independent=unpermute(index(order) < rank, order))
+        pivots = jnp.where(index(hs.beta) < rank, abs(hs.beta), 0)
+        return found._replace(pivots=unpermute(pad(pivots, 0, n - len(pivots)), order))
     if found.residual is not None:  # what was cut off need not be negligible, and acts on x too
         (a, b), is_cut = p.stacked(), rank < p.full_rank
         found = found._replace(residual=jnp.where(is_cut, b - matmul(a, found.x), 0))

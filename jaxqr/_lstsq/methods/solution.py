@@ -67,7 +67,8 @@ class Solution(NamedTuple):
         factors: Gives the factors of M. Only a derivative calls it, so other calls trace less.
         polished: Gives r and x of the augmented system, if the method has a shorter way to them
             than a solve with those factors.
-        independent: A mask of independent columns that span the others, from a pivoting method.
+        pivots: From a pivoting method, the distance of each unit column from those chosen before
+            it. It is zero for the columns that were found to depend on the others.
         spans: What `truncation` needs, from a method that an rcond can make cut the rank.
     """
 
@@ -77,7 +78,7 @@ class Solution(NamedTuple):
     factors: Callable[[], Factors]
     evidence: Evidence | None = None
     polished: Callable[[], Pair] | None = None
-    independent: Array | None = None
+    pivots: Array | None = None
     spans: Array | None = None
 
 

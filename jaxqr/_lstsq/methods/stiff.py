@@ -13,7 +13,7 @@ from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm, row_sizes, scaled
-from jaxqr._lanes.sums import largest
+from jaxqr._lanes.sums import largest, least, total
 from jaxqr._lanes.triangular import beside_identity
 from jaxqr._lstsq.augmented import Factors
 from jaxqr._lstsq.methods import pivoted
@@ -40,6 +40,18 @@ def _levelled(p: Problem, a: Array) -> Array:
     return divide(a, nonzero(jnp.minimum(roots, nonzero(top)))[:, None])
 
 
+def _remainder(p: Problem, level: Array, pivots: Array) -> Array:
+    """How little may be left of a typical entry when the columns before it have been taken out.
+
+    The least pivot measures that against the largest row. A row in other units would make it tiny
+    although nothing cancels, so it is measured against the geometric mean of the rows instead.
+    """
+    sizes = row_sizes(level)
+    logs = jnp.log(nonzero(sizes / nonzero(p.shards.max(largest(sizes)))))
+    mean = p.shards.sum(total(logs)) / nonzero(p.shards.sum(total(jnp.sign(sizes))))
+    return least(nonzero(pivots)) * jnp.exp(-mean)
+
+
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     (a, b), stiff = p.stacked(), ~p.has_mild_weights()
     (m, n), k, size = a.shape[:2], b.shape[1], p.full_rank
@@ -57,12 +69,13 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
 
     def again() -> tuple[Array, Array]:
         """[x, Z] for the pseudoinverse Z Qᴴ, and the transpose of [Q, the residual]."""
-        assert found.independent is not None
+        assert found.pivots is not None
         lengths = nonzero(norm(rows, core=2))  # so that units have no say in the pivots
-        system = beside(jnp.where(found.independent, divide(a, lengths), 0), b)
-        qt, r, pivots = rowwise_qr(system, n, size, p.shards)
-        basic = solve_block(permute(r[:, :n], pivots, 1), rank, beside_identity(r[:, n:]))
-        basic = matmul((index(a[0])[:, None] == pivots).astype(a.dtype), basic)
+        system = beside(jnp.where(found.pivots > 0, divide(a, lengths), 0), b)
+        remainder = _remainder(p, level, found.pivots)
+        qt, r, order = rowwise_qr(system, n, size, remainder, p.shards)
+        basic = solve_block(permute(r[:, :n], order, 1), rank, beside_identity(r[:, n:]))
+        basic = matmul((index(a[0])[:, None] == order).astype(a.dtype), basic)
         basic = divide(basic, lengths[:, None])
         if p.is_wide:
             return matmul(shortest, matmul(level, basic)), qt
