@@ -34,6 +34,17 @@ def test_weights_and_ridge_against_mpmath(rng, method, shape):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(("shape",), grid([(4, 9), (40, 170)], quick=[((4, 9),)]))
+def test_a_wide_ridge_fit_with_a_row_in_other_units(rng, shape):
+    a = dense(rng, shape, "float32")
+    a[1] *= 1e7
+    b = np.float32(a @ dense(rng, shape[1:]))
+    sizes = np.linalg.norm(np.float64(a), axis=1)
+    rows = np.c_[a, np.eye(len(a)) / 2] / sizes[:, None]
+    x = np.linalg.lstsq(rows, b / sizes)[0][: shape[1]]
+    assert_close(jaxqr.lstsq(a, b, ridge=0.25).x, x, 1e-5)
+
+
 def test_negative_parameters_give_nan(rng):
     weights, ridge = np.array([[1.0, 1, 1], [1, -1, 1], [1, 1, 1]]), np.array([0.0, 0, -1])
     x = jaxqr.lstsq(dense(rng, (3, 2)), np.ones(3), weights=weights, ridge=ridge).x
