@@ -87,9 +87,13 @@ def straightened(p: Problem, factors: Factors, rank: Array) -> Factors:
         size = frobenius(defect)
         return matmul(last[0], first_order_inverse(defect / jnp.maximum(size, 1))), size
 
+    def pending(last: Pair) -> Array:
+        return last[1] > 0.25
+
     bound = _BACKWARD_ERROR * eps(z) * known.condition
-    bound = bound if passes is None else jnp.where(passes > 0, 0, bound)  # those have their Q
-    z, _ = repeat(step, (z, bound), lambda last: last[1] > 0.25, MAX_STEPS)
+    start = z, bound if passes is None else jnp.where(passes > 0, 0, bound)  # those have their Q
+    # Inside a branch, the loop shares its memory with the factorization.
+    z = repair(pending(start), lambda: repeat(step, start, pending, MAX_STEPS)[0], z)
     return factors._replace(z=z)
 
 

@@ -66,13 +66,13 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     sides = jnp.concatenate([sides, eye(m, m, a) if p.is_wide else rows], axis=1)
     found = pivoted.any_rank(Problem(rows, sides, exponents=p.exponents), None, with_q)
     rank, (x, shortest) = found.rank, jnp.split(found.x, [k], axis=1)
+    assert found.pivots is not None
+    independent, remainder = found.pivots > 0, _remainder(p, level, found.pivots)
 
     def again() -> tuple[Array, Array]:
         """[x, Z] for the pseudoinverse Z Qᴴ, and the transpose of [Q, the residual]."""
-        assert found.pivots is not None
         lengths = nonzero(norm(rows, core=2))  # so that units have no say in the pivots
-        system = beside(jnp.where(found.pivots > 0, divide(a, lengths), 0), b)
-        remainder = _remainder(p, level, found.pivots)
+        system = beside(jnp.where(independent, divide(a, lengths), 0), b)
         qt, r, order = rowwise_qr(system, n, size, remainder, p.shards)
         basic = solve_block(permute(r[:, :n], order, 1), rank, beside_identity(r[:, n:]))
         basic = matmul((index(a[0])[:, None] == order).astype(a.dtype), basic)
