@@ -115,9 +115,9 @@ class Plan(NamedTuple):
 def _fast_route(p: Problem, rcond: Array | None, has_fallback: bool, inverts: bool) -> Route:
     """The fastest kernel for this shape, if its rank is full.
 
-    A call that ``has_fallback`` can afford to refuse a few more members. So Gram-Schmidt takes any
-    fit of it that is little work, and a large wide A is not scaled. The first is not for a call
-    that ``inverts``: on some of those shapes `pinv` would take twice as long.
+    A call that ``has_fallback`` can afford to refuse a few more members. So it does not scale a
+    large wide A, and it takes Gram-Schmidt for any fit that is little work. A call that ``inverts``
+    makes no such exception, since on some of those shapes `pinv` would take twice as long.
     """
     tests: tuple[Test, ...] = (is_certain,)
     if p.is_wide:

@@ -86,6 +86,15 @@ def test_nearly_dependent_columns_are_not_taken_for_rounding_error(rng):
 
 
 @pytest.mark.wide
+def test_a_wide_fit_whose_singular_values_have_no_gap(rng):
+    a = np.stack([conditioned(rng, (20, 60), 1e9, "float32") for _ in range(20)])
+    b, roots = np.float32(a @ dense(rng, (20, 60, 1))), np.geomspace(1, 0.01, 20, dtype="float32")
+    x = np.float64(jaxqr.lstsq(a, b, weights=roots**2).x)
+    left, size = (np.linalg.norm(roots * y[..., 0], axis=1) for y in (a @ x - b, b))
+    assert (left < 300 * eps("float32") * size).all()
+
+
+@pytest.mark.wide
 def test_heavy_rows_that_repeat_beside_a_row_in_other_units(rng):
     """That row makes the columns look nearly dependent, although nothing cancels in the others."""
     a, weights = dense(rng, (200, 12, 5), "float32"), np.float32([1e30] * 3 + [1] * 9)

@@ -6,7 +6,7 @@ row. If the weights are close together, the first method gets them and is enough
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr._lanes.choices import repair, select
 from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
@@ -52,6 +52,15 @@ def _remainder(p: Problem, level: Array, pivots: Array) -> Array:
     return least(nonzero(pivots)) * jnp.exp(-mean)
 
 
+def _solved_by(inverse: Array, a: Array, b: Array) -> Array:
+    """A⁺ B, where each correction shrinks the residual by κ·eps. That may be as much as 0.1."""
+
+    def correct(_: Array, x: Array) -> Array:
+        return x + matmul(inverse, b - matmul(a, x))
+
+    return lax.fori_loop(0, 4, correct, zeros(len(inverse), b.shape[1], b))
+
+
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     (a, b), stiff = p.stacked(), ~p.has_mild_weights()
     (m, n), k, size = a.shape[:2], b.shape[1], p.full_rank
@@ -78,7 +87,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
         basic = matmul((index(a[0])[:, None] == order).astype(a.dtype), basic)
         basic = divide(basic, lengths[:, None])
         if p.is_wide:
-            return matmul(shortest, matmul(level, basic)), qt
+            return _solved_by(shortest, level, matmul(level, basic)), qt
         return jnp.where(rank == n, basic, matmul(shortest, basic)), qt
 
     mild = jnp.concatenate([x, zeros(n, size, a)], axis=1)
