@@ -125,12 +125,13 @@ def test_one_matrix_at_a_time(shape, heavy):
 @pytest.mark.parametrize(("shape",), grid([(9, 4), (4, 7)]))
 def test_a_cut_that_is_not_negligible(shape):
     """The cutoff falls among the singular values that are not due to the heavy row or column."""
-    errors = measure(
-        with_options(rcond=8e-4),
-        shape,
-        SINGLE,
-        reference=lambda a, b: jnp.linalg.lstsq(a, b, 8e-4)[0],
-    )
+
+    def truncated(a, b):
+        """The derivative of the newest `jnp.linalg.lstsq` takes what was cut off for zero."""
+        u, s, vh = jnp.linalg.svd(a, full_matrices=False)
+        return vh.T @ jnp.where(s > 8e-4 * s[0], u.T @ b / s, 0)
+
+    errors = measure(with_options(rcond=8e-4), shape, SINGLE, reference=truncated)
     for heavy in ("row", "column"):
         gradient, forward, hessian = errors(heavy, 1e3)
         assert max(gradient, forward, hessian / 10) < 1e-4
