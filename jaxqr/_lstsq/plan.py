@@ -117,7 +117,7 @@ def _fast_route(p: Problem, rcond: Array | None, has_fallback: bool, inverts: bo
 
     A call that ``has_fallback`` can afford to refuse a few more members. So it does not scale a
     large wide A, and it takes Gram-Schmidt for any fit that is little work. A call that ``inverts``
-    makes no such exception, since on some of those shapes `pinv` would take twice as long.
+    keeps to the usual kernel for such a fit, or `pinv` would take up to twice as long.
     """
     tests: tuple[Test, ...] = (is_certain,)
     if p.is_wide:

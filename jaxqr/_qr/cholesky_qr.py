@@ -36,7 +36,10 @@ def gram_matrix(a: Array) -> Array:
 
 
 def first_order_inverse(defect: Array) -> Array:
-    """R⁻¹ for RᴴR = I + ``defect``, to first order. As a step of Cholesky QR it squares that."""
+    """R⁻¹ for RᴴR = I + ``defect``, to first order.
+
+    If QᴴQ = I + ``defect``, then Q R⁻¹ is orthonormal but for the square of the defect.
+    """
     return eye(len(defect), len(defect), defect) - (triu(defect) + triu(defect, 1)) / 2
 
 

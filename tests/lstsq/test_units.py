@@ -127,7 +127,7 @@ def test_a_cut_that_is_not_negligible(shape):
     """The cutoff falls among the singular values that are not due to the heavy row or column."""
 
     def truncated(a, b):
-        """The derivative of the newest `jnp.linalg.lstsq` takes what was cut off for zero."""
+        """Not `jnp.linalg.lstsq`, whose newest derivative treats what was cut off as zero."""
         u, s, vh = jnp.linalg.svd(a, full_matrices=False)
         return vh.T @ jnp.where(s > 8e-4 * s[0], u.T @ b / s, 0)
 

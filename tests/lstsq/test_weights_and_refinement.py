@@ -33,7 +33,6 @@ def test_weights_and_ridge_against_mpmath(rng, method, shape):
         assert_close(residuals[i], weights @ abs(a @ expected - b) ** 2)
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(("shape",), grid([(4, 9), (40, 170)], quick=[((4, 9),)]))
 def test_a_wide_ridge_fit_with_a_row_in_other_units(rng, shape):
     a = dense(rng, shape, "float32")
@@ -45,6 +44,7 @@ def test_a_wide_ridge_fit_with_a_row_in_other_units(rng, shape):
     assert_close(jaxqr.lstsq(a, b, ridge=0.25).x, x, 1e-5)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_negative_parameters_give_nan(rng):
     weights, ridge = np.array([[1.0, 1, 1], [1, -1, 1], [1, 1, 1]]), np.array([0.0, 0, -1])
     x = jaxqr.lstsq(dense(rng, (3, 2)), np.ones(3), weights=weights, ridge=ridge).x

@@ -82,6 +82,7 @@ def straightened(p: Problem, factors: Factors, rank: Array) -> Factors:
     kept = index(z, 1) < rank
 
     def step(_: Array, last: Pair) -> Pair:
+        """The next Z, and how far from orthonormal the last one left M Z."""
         q = matmul(p.tall(), jnp.where(kept, last[0], 0))
         defect = p.shards.sum(inner(q, q)) - jnp.where(kept, eye(len(z), len(z), z), 0)
         size = frobenius(defect)
@@ -91,7 +92,9 @@ def straightened(p: Problem, factors: Factors, rank: Array) -> Factors:
         return last[1] > 0.25
 
     bound = _BACKWARD_ERROR * eps(z) * known.condition
-    start = z, bound if passes is None else jnp.where(passes > 0, 0, bound)  # those have their Q
+    if passes is not None:  # a member that has its Q must keep the Z that goes with it
+        bound = jnp.where(passes > 0, 0, bound)
+    start = z, bound
     # Inside a branch, the loop shares its memory with the factorization.
     z = repair(pending(start), lambda: repeat(step, start, pending, MAX_STEPS)[0], z)
     return factors._replace(z=z)

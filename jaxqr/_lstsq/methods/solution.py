@@ -157,7 +157,7 @@ def is_certain(p: Problem, rcond: Array | None, found: Solution) -> Array:
         # Frobenius norms bound the ratio of the extreme singular values.
         scales = _scales(p, rcond, seen)
         condition = frobenius(scales[:, None] * inverse)
-        if rcond is None:  # any ridge gives a wide A full rank
+        if rcond is None:  # any positive ridge gives a wide A full rank
             return certain & ((condition * noise(p) < 1) | (p.ridge is not None and p.ridge > 0))
         condition *= frobenius((seen.lengths / scales)[:, None])
         return certain & (condition * cutoff(rcond) < 1)

@@ -53,7 +53,10 @@ def _remainder(p: Problem, level: Array, pivots: Array) -> Array:
 
 
 def _solved_by(inverse: Array, a: Array, b: Array) -> Array:
-    """A⁺ B, where each correction shrinks the residual by κ·eps. That may be as much as 0.1."""
+    """A⁺ B from ``inverse``, which is A⁺, by iterative refinement.
+
+    Each step multiplies the residual by about κ·eps, which is up to 0.1 at the limit of the rank.
+    """
 
     def correct(_: Array, x: Array) -> Array:
         return x + matmul(inverse, b - matmul(a, x))
@@ -76,6 +79,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     found = pivoted.any_rank(Problem(rows, sides, exponents=p.exponents), None, with_q)
     rank, (x, shortest) = found.rank, jnp.split(found.x, [k], axis=1)
     assert found.pivots is not None
+    # Inside `again`, this would keep one more copy of a tall A in memory.
     independent, remainder = found.pivots > 0, _remainder(p, level, found.pivots)
 
     def again() -> tuple[Array, Array]:
