@@ -106,6 +106,16 @@ def test_wherever_jax_leaves_a_small_residual_so_does_solve(rng, n, dtype):
         assert (ours <= 10 * np.maximum(theirs, eps(dtype) / 2))[usable].all(), name
 
 
+@pytest.mark.parametrize(("n",), grid([12, 30, 80], quick=[(12,)]))
+def test_a_huge_x_that_the_matrix_determines_beats_a_short_one_that_nearly_fits(rng, n):
+    g, y, noise = (dense(rng, (COUNT, n, k)) for k in (n, 1, 1))
+    a = np.float32(np.triu(g, 1) + np.eye(n) * 10 ** -rng.uniform(0, 12 / n, (COUNT, 1, 1)))
+    b = np.float32(a @ y + noise / 300)
+    exact = np.linalg.solve(np.float64(a), np.float64(b))  # on a triangle, that is substitution
+    errors = np.linalg.norm(np.asarray(linalg.solve(a, b)) - exact, axis=1)
+    assert (errors < 0.01 * np.linalg.norm(exact, axis=1)).all()
+
+
 @pytest.mark.usefixtures("unoptimised")
 def test_interpolation_by_flat_gaussians():
     def kernel(s, t):

@@ -74,8 +74,8 @@ class Evened(NamedTuple):
         return largest(self.growth) * eps(self.r)
 
 
-def well_scaled(a: Array, damping: Array | None) -> Evened:
-    """Scale and factor A again and again, until it is well conditioned or the attempts run out.
+def well_scaled(a: Array, goal: float, damping: Array | None) -> Evened:
+    """Scale and factor A again and again, until the error meets the goal or the rounds run out.
 
     Each round divides the columns by their growth, a step towards the best scaling (Bauer, 1963).
     With a positive ``damping`` there is only one, in the plainest scaling.
@@ -89,4 +89,4 @@ def well_scaled(a: Array, damping: Array | None) -> Evened:
     if damping is not None:
         columns, rounds = select(damping > 0, (exponent(column_sizes(a)), 1), (columns, rounds))
     start = Evened(columns, columns, a, a, jnp.full(columns.shape, jnp.inf, a.real.dtype))
-    return repeat(step, start, lambda found: found.error > 1 / 64, rounds)
+    return repeat(step, start, lambda found: found.error > goal, rounds)

@@ -46,8 +46,9 @@ from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
 
-# Rounding leaves a singular matrix with a condition number of at least this over eps.
-_SINGULAR = 0.5
+# Condition numbers, times eps. Rounding leaves a singular matrix with at least the first. Below
+# the second, refinement converges quickly. Below the third, no other x deserves to be returned.
+_SINGULAR, _REFINABLE, _CERTAIN = 0.5, 2**-6, 2**-10
 
 # The share of b that `solve` may leave. A little under a tenth, since the test itself is rounded.
 _SHARE = 1 / 12
@@ -138,15 +139,15 @@ class _Result(NamedTuple):
     """The result of one attempt. The last three have an entry for each column of b."""
 
     x: Array
-    is_regular: Array
+    error: Array  # of x, at worst and beside its size, in the best scaling that was found
     share_left: Array
     settled: Array  # whether each equation holds to its rounding error
     is_plausible: Array  # whether each holds at least to the `_SHARE` of its terms
 
 
-def _attempt(a: Array, b: Array, damping: Array | None) -> _Result:
-    rows, columns, q, r, _ = found = well_scaled(a, damping)
-    regular = is_finite(a) & (found.error < _SINGULAR)
+def _attempt(a: Array, b: Array, goal: float, damping: Array | None = None) -> _Result:
+    rows, columns, q, r, _ = found = well_scaled(a, goal, damping)
+    error = nan_unless(is_finite(a), found.error)
     valid = is_finite(a) & jnp.isfinite(column_sizes(b))
     sides = row_exponents(transpose(b), rows)
     a, b = ldexp(a, -rows[:, None] - columns), ldexp(b, -rows[:, None] - sides)
@@ -159,13 +160,14 @@ def _attempt(a: Array, b: Array, damping: Array | None) -> _Result:
     left = _share_left(a, x, b, power_of_two(rows + least(-rows), a.dtype)[:, None])
     is_plausible = column_sizes(_unexplained(a, x, b, _SHARE)) == 0
     x = nan_unless(valid, ldexp(x, sides - columns[:, None]))
-    return _Result(x, regular, left, settled, is_plausible)
+    return _Result(x, error, left, settled, is_plausible)
 
 
 def general(a: Array, b: Array) -> Pair:
     """A⁻¹ B, and whether A is singular."""
-    found = _attempt(a, b, None)
-    return nan_unless(found.is_regular, found.x), ~found.is_regular
+    x, error, *_ = _attempt(a, b, _REFINABLE)
+    is_regular = error < _SINGULAR
+    return nan_unless(is_regular, x), ~is_regular
 
 
 class _Best(NamedTuple):
@@ -179,16 +181,17 @@ def _by_residual(a: Array, b: Array, share: float) -> tuple[Array]:
 
     The first attempt has a ridge the size of A's rounding. Its x is as short, and so its residual
     as small, as rounding allows. If that x does not settle, a second attempt has no ridge, and
-    looks for a scaling in which A is regular. It wins then, unless its x is so huge that rounding
-    makes it a much worse solution than the first.
+    looks for a scaling in which A is regular. It wins then, unless its x is both uncertain and so
+    huge that rounding makes it a much worse solution than the first.
     """
 
     def step(count: Array, best: _Best) -> _Best:
         rounding = eps(a) * max(1, len(a) ** 0.5 / 4)  # that of QR grows with the order
         damping = jnp.where(count == 0, rounding, 0).astype(a.real.dtype)
-        x, is_regular, left, settled, is_plausible = _attempt(a, b, damping)
+        x, error, left, settled, is_plausible = _attempt(a, b, _CERTAIN, damping)
         is_close = left <= share
-        wins = jnp.where(count == 0, is_close, is_regular & ~(left > best.to_beat))
+        is_better = error < jnp.where(left > best.to_beat, _CERTAIN, _SINGULAR)
+        wins = jnp.where(count == 0, is_close, is_better)
         to_beat = jnp.where(is_close & is_plausible, 4 * left, jnp.inf)
         return _Best(jnp.where(wins, x, best.x), to_beat, ~(is_close & settled))
 
