@@ -52,6 +52,10 @@ class _Point(NamedTuple):
         """For a wide A, the part of the residual that no ridge accounts for."""
         return self.residual - self.system.alpha(self.r) if self.system.problem.is_wide else None
 
+    def with_unit_of_b(self, b: Array, convert: Callable[..., Array] = ldexp) -> "_Point":
+        solution = (convert(y, self.units.b - b) for y in self[2:])
+        return _Point(self.units._replace(b=b), self.system, *solution)
+
 
 def _jvp(point: _Point, tangents: Any) -> tuple[Array, ...]:
     units, system, r, x, residual = point
@@ -86,11 +90,8 @@ def _in_units_for(point: _Point, x_bar: Array) -> _Point:
     """
     units = point.units
     if units.a is None:
-        b, solution = jnp.zeros_like(units.b), [scaled(y, units.b) for y in point[2:]]
-    else:
-        b = -exponent(column_sizes(scaled(x_bar, -units.a[:, None])))
-        solution = [ldexp(y, units.b - b) for y in point[2:]]
-    return _Point(units._replace(b=b), point.system, *solution)
+        return point.with_unit_of_b(jnp.zeros_like(units.b), scaled)
+    return point.with_unit_of_b(-exponent(column_sizes(scaled(x_bar, -units.a[:, None]))))
 
 
 def _solve_adjoint(
@@ -123,6 +124,9 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     x_bar, misfit_bar, u_bar = jax.tree.map(p.shards.sum, (x_bar, misfit_bar, u_bar))
     if all(bar is None for bar in (misfit_bar, residual_bar, r_bar, u_bar)):
         point = _in_units_for(point, x_bar)
+    elif p.is_wide and p.ridge is not None and r_bar is None and u_bar is None:
+        # The cotangent of a tiny residual would underflow if it took both the ridge and b's scale.
+        point = point.with_unit_of_b(point.units.b - point.units.root_misfit)
     units, _, r, x, residual = point
     x_bar, direct = plus(units.times_x(x_bar), u_bar), None
     residual_bar = None if residual_bar is None else scaled(residual_bar, units.b)

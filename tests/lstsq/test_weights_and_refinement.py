@@ -45,6 +45,28 @@ def test_a_wide_ridge_fit_with_a_row_in_other_units(rng, shape):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(("result",), grid(["misfit", "resid"], quick=[("misfit",)]))
+def test_the_gradient_of_a_wide_ridge_fit_in_small_and_in_large_units(rng, result):
+    a, b = dense(rng, (4, 9), "float32"), dense(rng, (4,), "float32")
+
+    def misfit(a, b, ridge):
+        if result == "misfit":
+            return jaxqr.lstsq(a, b, ridge=ridge).residuals.sum()
+        return (jaxqr.diagnostics(a, b, ridge=ridge).resid ** 2).sum()
+
+    def plain(a, b):
+        return (jnp.linalg.solve(a @ a.T / 0.01 + np.eye(4), b) ** 2).sum()
+
+    ours, expected = (
+        jax.jit(jax.grad(misfit, (0, 1))),
+        jax.grad(plain, (0, 1))(*map(np.float64, (a, b))),
+    )
+    for s, t in (1e-8, 1e-12), (1e8, 1e14):
+        a_bar, b_bar = map(np.float64, ours(*map(np.float32, (s * a, t * b, 0.01 * s * s))))
+        assert_close((a_bar * s / t**2, b_bar / t), expected, 1e-4)
+
+
+@pytest.mark.usefixtures("unoptimised")
 def test_negative_parameters_give_nan(rng):
     weights, ridge = np.array([[1.0, 1, 1], [1, -1, 1], [1, 1, 1]]), np.array([0.0, 0, -1])
     x = jaxqr.lstsq(dense(rng, (3, 2)), np.ones(3), weights=weights, ridge=ridge).x
