@@ -13,7 +13,7 @@ import pytest
 import jaxqr
 from benchmarks.units import measure
 from tests.support import exact
-from tests.support.matrices import dense, grid, listed
+from tests.support.matrices import conditioned, dense, grid, listed
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -163,6 +163,31 @@ def test_a_wide_ridge_with_a_heavy_column():
     a, b, cotangent = single([[1e4, 2, 3], [4e4, 5, 7]], [1, 2], [2e4, 1, 1])
     a_bar = jax.grad(lambda a: jaxqr.lstsq(a, b, ridge=0.1).x @ cotangent)(a)
     np.testing.assert_allclose(a_bar[0, 1:], [0.3022, 0.5037], 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rows", "columns"), listed([((20, 100), 3, 0), ((20, 100), 2, 3)], [((5, 12), 3, 0)])
+)
+def test_a_small_ridge_on_wide_rows_that_are_uneven_and_nearly_dependent(rng, shape, rows, columns):
+    """The units of the rows and of the columns spread over so many digits on either side of 1."""
+    (m, n), count = shape, 40
+    rows, columns = (10 ** rng.uniform(-d, d, (count, k)) for d, k in ((rows, m), (columns, n)))
+    a = np.stack([n**0.5 * conditioned(rng, shape, 1000) for _ in range(count)])
+    a, b = a * rows[..., None] * columns[:, None], dense(rng, (count, m)) * rows
+    given = single(a, b, dense(rng, (count, n)) * columns)
+
+    def by_qr(a, b):
+        q, r = jnp.linalg.qr(jnp.c_[a, np.eye(m) / 64].T)
+        return (q @ jax.scipy.linalg.solve_triangular(r.T, b, lower=True))[:n]
+
+    def results(solve, a, b, cotangent):
+        x, pull = jax.vjp(jax.vmap(solve), a, b)
+        return np.asarray(x), np.asarray(pull(cotangent)[0] * a).reshape(count, -1)
+
+    ours = results(with_options(ridge=64.0**-2), *given)
+    for found, expected in zip(ours, results(by_qr, *map(np.float64, given)), strict=True):
+        errors = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        assert np.quantile(errors, 0.9) < 1e-4
 
 
 @pytest.mark.wide

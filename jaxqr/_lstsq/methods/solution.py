@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr._lanes.choices import or_else
-from jaxqr._lanes.indexing import diagonal, transpose, triu
+from jaxqr._lanes.indexing import diagonal, index, transpose, triu
 from jaxqr._lanes.products import matmul, matvec
 from jaxqr._lanes.scaling import (
     column_sizes,
@@ -27,8 +27,8 @@ from jaxqr._lstsq.problem import Problem
 from jaxqr._qr.rank import Probed, cutoff, independence, noise_level
 from jaxqr._target.fusion import stored
 
-# Rows of unequal size cost digits only if both their ratio and the condition number are above this.
-_EVEN = 32
+# Rows of unequal size cost digits only if the condition number is above this.
+_HARMLESS = 32
 
 # A multiplier above this spreads the rounding of a heavy row over the light ones.
 _MAX_MULTIPLIER = 128
@@ -222,14 +222,18 @@ def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:
     """The same for a wide fit, where the units of A's columns make some rows of M heavy."""
     seen, sizes = found.evidence, nonzero(_row_lengths(p))
     assert seen is not None
-    condition = frobenius(seen.lengths[:, None] * seen.inverse.estimate())
-    even = (largest(sizes) <= _EVEN * least(sizes)) | (condition <= _EVEN)
+    (m, n), inverse = p.a.shape[:2], seen.inverse.estimate()
+    # Pivoting gives A unit columns, which makes its condition number at least about this.
+    rival = (n / m) ** 0.5 * least(sizes[p.ridge_rows :]) * frobenius(inverse)
+    no_worse = frobenius(seen.lengths[:, None] * inverse) <= jnp.maximum(8 * rival, _HARMLESS)
 
     def passes() -> Array:
-        units = row_sizes(divide(p.stacked()[0], sizes))
+        # A row of the ridge has one entry. Evened out by itself, it would hide that column's units.
+        levels = jnp.where(index(sizes) < p.ridge_rows, largest(sizes), sizes)
+        units = row_sizes(divide(p.stacked()[0], levels))
         return _spares_light_rows(seen, nonzero(units))[0]
 
-    return or_else(even, passes)
+    return or_else(no_worse, passes)
 
 
 def has_mild_weights(p: Problem, rcond: Array | None, found: Solution) -> Array:
