@@ -30,6 +30,17 @@ def test_singular_matrix_gives_nan():
     assert np.isnan(jaxqr.qr_solve(factor, np.ones(3))).all()
 
 
+@pytest.mark.wide
+@pytest.mark.usefixtures("unoptimised")
+def test_a_huge_column_does_not_make_a_wide_factor_singular(rng):
+    a, b = dense(rng, (20, 4, 9), "float32"), dense(rng, (20, 4, 1), "float32")
+    a[..., 1] *= 1e7
+    a[0, 3] = a[0, 2]
+    x = np.asarray(jaxqr.qr_solve(jaxqr.qr_factor(a), b))
+    assert np.isnan(x[0]).all()
+    assert_close(x[1:], np.linalg.pinv(np.float64(a[1:])) @ b[1:], 1e-5)
+
+
 def test_memory_is_linear_in_the_rows():
     a = jax.ShapeDtypeStruct((20000, 4), "float32")
     gradient = jax.grad(lambda a: jaxqr.apply_q(jaxqr.qr_factor(a), a[:, 0]).sum())

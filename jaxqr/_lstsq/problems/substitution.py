@@ -11,7 +11,10 @@ from jaxqr._lanes.indexing import pad, triu
 from jaxqr._lanes.products import matmul
 from jaxqr._lanes.scaling import column_sizes, eps, exponent, ldexp, scaled
 from jaxqr._lanes.triangular import solve_triangular
-from jaxqr._lstsq.solve import lstsq
+from jaxqr._lstsq.methods import pivoted
+from jaxqr._lstsq.plan import Plan, Route
+from jaxqr._lstsq.problem import Problem
+from jaxqr._lstsq.solve import fitted
 from jaxqr._qr import implicit
 from jaxqr._qr.rank import noise_level
 from jaxqr._transform.operation import Operation
@@ -34,6 +37,13 @@ def _jvp(args: Sequence[Array], results: Sequence[Array], tangents: Sequence[Arr
 _substitute = Operation(_solve, lambda r, c, _: [c], Rule(1, _jvp), columns=((1,), (0,)))
 
 
+def _at_full_rank(a: Array, b: Array) -> Sequence[Array]:
+    """x and the rank by Householder QR, or by pivoting where a huge column hides the rest."""
+    p = Problem(a, b)
+    plan = Plan.of(p, None, "qr")
+    return fitted(p, None, plan._replace(first=plan.last, last=Route(pivoted.solve)), "x", "rank")
+
+
 def qr_solve(
     v: Array, t: Array, b: Array, r: Array, signs: Array, independence: Array, factored_in: np.dtype
 ) -> Array:
@@ -44,9 +54,9 @@ def qr_solve(
         return _substitute(r, c, lax.stop_gradient(independence / coarseness))[0]
     # In R, a row of rounding errors would pass for an equation in small units. So go back to A.
     a = implicit.multiply(v, t, pad(r, 0, len(b) - len(r)), signs, conjugate=False)
-    x = lstsq(a, b, method="qr")[0]
+    x, _ = _at_full_rank(a, b)
     if jnp.finfo(factored_in).bits < jnp.finfo(a.dtype).bits:
         narrow = lax.stop_gradient(a if factored_in.kind == "c" else a.real).astype(factored_in)
-        rank = lstsq(narrow, narrow[:, :1], method="qr")[2]
+        _, rank = _at_full_rank(narrow, narrow[:, :1])
         x *= jnp.where(rank < 0, jnp.nan, 1)
     return x
