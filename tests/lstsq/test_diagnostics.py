@@ -138,9 +138,11 @@ def test_derivatives_while_a_stays_as_it_is(rng, shape, name):
     check_derivatives(lambda y: jaxqr.diagnostics(a, b, **options | {name: y}), [options[name]], 2)
 
 
-@pytest.mark.parametrize(("shape",), grid([(9, 4), (3, 7), (300, 20), (100, 70)]))
+@pytest.mark.parametrize(
+    ("shape", "ridge"), grid([(9, 4), (3, 7), (300, 20), (100, 70)], [1]) + grid([(12, 30)], [2000])
+)
 @pytest.mark.usefixtures("no_light_fits")
-def test_derivatives_keep_their_digits_in_any_units(rng, shape):
+def test_derivatives_keep_their_digits_in_any_units(rng, shape, ridge):
     """One row, or one column of a wide A, is large. JAX's own QR in float64 is the judge."""
     (m, n), count = shape, 20
     a, cotangent = dense(rng, (count, *shape), "float32"), dense(rng, m, "float32")
@@ -148,11 +150,11 @@ def test_derivatives_keep_their_digits_in_any_units(rng, shape):
     direction = a * dense(rng, a.shape, "float32")
 
     def ours(a):
-        fit = jaxqr.diagnostics(a, cotangent, ridge=1.0)
+        fit = jaxqr.diagnostics(a, cotangent, ridge=float(ridge))
         return fit.leverage @ cotangent + fit.logdet
 
     def theirs(a):
-        q, r = jnp.linalg.qr(jnp.r_[a, jnp.eye(n)])
+        q, r = jnp.linalg.qr(jnp.r_[a, ridge**0.5 * jnp.eye(n)])
         return (q[:m] ** 2).sum(1) @ cotangent.astype(float) + jnp.log(r.diagonal() ** 2).sum()
 
     def slopes(loss, dtype):

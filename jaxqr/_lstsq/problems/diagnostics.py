@@ -143,7 +143,10 @@ def _wide(system: System, q: Array, z: Array, order: int) -> tuple[Array, Array]
         leverage -= p.ridge * _diagonal_of_outer(y, inverse)
         # Where that cancels, take it from U A Aᴴ V K⁻¹.
         small = _diagonal_of_outer(matmul(left, b), inverse)
-        leverage = jnp.where(leverage < 1 / 16, small, leverage)
+        is_small = leverage < 1 / 16
+        if order:  # the derivative of this form cancels in a row that exceeds the ridge
+            is_small &= _diagonal_of_outer(left, left) < 4 * p.ridge
+        leverage = jnp.where(is_small, small, leverage)
     return leverage, log
 
 
