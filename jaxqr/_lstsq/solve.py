@@ -53,6 +53,7 @@ class _Point(NamedTuple):
         return self.residual - self.system.alpha(self.r) if self.system.problem.is_wide else None
 
     def with_unit_of_b(self, b: Array, convert: Callable[..., Array] = ldexp) -> "_Point":
+        """The same point, with the exponents ``b`` for the columns of b."""
         solution = (convert(y, self.units.b - b) for y in self[2:])
         return _Point(self.units._replace(b=b), self.system, *solution)
 
@@ -125,7 +126,7 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     if all(bar is None for bar in (misfit_bar, residual_bar, r_bar, u_bar)):
         point = _in_units_for(point, x_bar)
     elif p.is_wide and p.ridge is not None and r_bar is None and u_bar is None:
-        # The cotangent of a tiny residual would underflow if it took both the ridge and b's scale.
+        # Use the caller's units: times both the ridge and b's scale, a cotangent can underflow.
         point = point.with_unit_of_b(point.units.b - point.units.root_misfit)
     units, _, r, x, residual = point
     x_bar, direct = plus(units.times_x(x_bar), u_bar), None

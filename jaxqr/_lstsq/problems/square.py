@@ -139,7 +139,7 @@ class _Result(NamedTuple):
     """The result of one attempt. The last three have an entry for each column of b."""
 
     x: Array
-    error: Array  # of x, at worst and beside its size, in the best scaling that was found
+    error: Array  # the condition number in the last scaling, times eps
     share_left: Array
     settled: Array  # whether each equation holds to its rounding error
     is_plausible: Array  # whether each holds at least to the `_SHARE` of its terms
