@@ -47,8 +47,11 @@ from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
 
 # Condition numbers, times eps. Rounding leaves a singular matrix with at least the first. Below
-# the second, refinement converges quickly. Below the third, no other x deserves to be returned.
-_SINGULAR, _REFINABLE, _CERTAIN = 0.5, 2**-6, 2**-10
+# the second, refinement converges quickly.
+_SINGULAR, _REFINABLE = 0.5, 2**-6
+
+# If a scaling brings the condition number itself below this, only the true x is returned.
+_WELL_POSED = 2**13
 
 # The share of b that `solve` may leave. A little under a tenth, since the test itself is rounded.
 _SHARE = 1 / 12
@@ -185,12 +188,14 @@ def _by_residual(a: Array, b: Array, share: float) -> tuple[Array]:
     huge that rounding makes it a much worse solution than the first.
     """
 
+    certain = _WELL_POSED * eps(a)
+
     def step(count: Array, best: _Best) -> _Best:
         rounding = eps(a) * max(1, len(a) ** 0.5 / 4)  # that of QR grows with the order
         damping = jnp.where(count == 0, rounding, 0).astype(a.real.dtype)
-        x, error, left, settled, is_plausible = _attempt(a, b, _CERTAIN, damping)
+        x, error, left, settled, is_plausible = _attempt(a, b, certain, damping)
         is_close = left <= share
-        is_better = error < jnp.where(left > best.to_beat, _CERTAIN, _SINGULAR)
+        is_better = error < jnp.where(left > best.to_beat, certain, _SINGULAR)
         wins = jnp.where(count == 0, is_close, is_better)
         to_beat = jnp.where(is_close & is_plausible, 4 * left, jnp.inf)
         return _Best(jnp.where(wins, x, best.x), to_beat, ~(is_close & settled))
