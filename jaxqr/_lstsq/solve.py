@@ -126,7 +126,8 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     if all(bar is None for bar in (misfit_bar, residual_bar, r_bar, u_bar)):
         point = _in_units_for(point, x_bar)
     elif p.is_wide and p.ridge is not None and r_bar is None and u_bar is None:
-        # Use the caller's units: times both the ridge and b's scale, a cotangent can underflow.
+        # The cotangent of the residual gets multiplied by the ridge. It could underflow if it also
+        # carried the scale of b, so the weighted residual goes back to the caller's units.
         point = point.with_unit_of_b(point.units.b - point.units.root_misfit)
     units, _, r, x, residual = point
     x_bar, direct = plus(units.times_x(x_bar), u_bar), None

@@ -169,7 +169,7 @@ def test_a_wide_ridge_with_a_heavy_column():
     ("shape", "rows", "columns"), listed([((20, 100), 3, 0), ((20, 100), 2, 3)], [((5, 12), 3, 0)])
 )
 def test_a_small_ridge_on_wide_rows_that_are_uneven_and_nearly_dependent(rng, shape, rows, columns):
-    """The units of the rows and of the columns spread over so many digits on either side of 1."""
+    """The sizes of the rows lie within 10^±``rows``, and those of the columns likewise."""
     (m, n), count = shape, 40
     rows, columns = (10 ** rng.uniform(-d, d, (count, k)) for d, k in ((rows, m), (columns, n)))
     a = np.stack([n**0.5 * conditioned(rng, shape, 1000) for _ in range(count)])

@@ -57,10 +57,8 @@ def test_the_gradient_of_a_wide_ridge_fit_in_small_and_in_large_units(rng, resul
     def plain(a, b):
         return (jnp.linalg.solve(a @ a.T / 0.01 + np.eye(4), b) ** 2).sum()
 
-    ours, expected = (
-        jax.jit(jax.grad(misfit, (0, 1))),
-        jax.grad(plain, (0, 1))(*map(np.float64, (a, b))),
-    )
+    ours = jax.jit(jax.grad(misfit, (0, 1)))
+    expected = jax.grad(plain, (0, 1))(np.float64(a), np.float64(b))
     for s, t in (1e-8, 1e-12), (1e8, 1e14):
         a_bar, b_bar = map(np.float64, ours(*map(np.float32, (s * a, t * b, 0.01 * s * s))))
         assert_close((a_bar * s / t**2, b_bar / t), expected, 1e-4)

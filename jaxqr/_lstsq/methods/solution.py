@@ -28,7 +28,7 @@ from jaxqr._qr.rank import Probed, cutoff, independence, noise_level
 from jaxqr._target.fusion import stored
 
 # Rows of unequal size cost digits only if the condition number is above this.
-_HARMLESS = 32
+_HARMLESS_CONDITION = 32
 
 # A multiplier above this spreads the rounding of a heavy row over the light ones.
 _MAX_MULTIPLIER = 128
@@ -223,17 +223,20 @@ def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:
     seen, sizes = found.evidence, nonzero(_row_lengths(p))
     assert seen is not None
     (m, n), inverse = p.a.shape[:2], seen.inverse.estimate()
-    # Pivoting gives A unit columns, which makes its condition number at least about this.
-    rival = (n / m) ** 0.5 * least(sizes[p.ridge_rows :]) * frobenius(inverse)
-    no_worse = frobenius(seen.lengths[:, None] * inverse) <= jnp.maximum(8 * rival, _HARMLESS)
+    # This kernel's error follows the condition number of A with unit rows. That of pivoting follows
+    # the one with unit columns, for which there is a rough lower bound.
+    with_unit_columns = (n / m) ** 0.5 * least(sizes[p.ridge_rows :]) * frobenius(inverse)
+    with_unit_rows = frobenius(seen.lengths[:, None] * inverse)
+    little_to_gain = with_unit_rows <= jnp.maximum(8 * with_unit_columns, _HARMLESS_CONDITION)
 
     def passes() -> Array:
-        # A row of the ridge has one entry. Evened out by itself, it would hide that column's units.
+        # Divided by their own size, the rows of the ridge would put a 1 in every column of M, and
+        # so make all the units look equal.
         levels = jnp.where(index(sizes) < p.ridge_rows, largest(sizes), sizes)
         units = row_sizes(divide(p.stacked()[0], levels))
         return _spares_light_rows(seen, nonzero(units))[0]
 
-    return or_else(no_worse, passes)
+    return or_else(little_to_gain, passes)
 
 
 def has_mild_weights(p: Problem, rcond: Array | None, found: Solution) -> Array:

@@ -144,7 +144,7 @@ def _wide(system: System, q: Array, z: Array, order: int) -> tuple[Array, Array]
         # Where that cancels, take it from U A Aᴴ V K⁻¹.
         small = _diagonal_of_outer(matmul(left, b), inverse)
         is_small = leverage < 1 / 16
-        if order:  # the derivative of this form cancels in a row that exceeds the ridge
+        if order:  # in a row much longer than √λ, the derivative of `small` cancels instead
             is_small &= _diagonal_of_outer(left, left) < 4 * p.ridge
         leverage = jnp.where(is_small, small, leverage)
     return leverage, log

@@ -46,11 +46,13 @@ from jaxqr._transform.operation import Attempt, Operation
 from jaxqr._transform.placement import placed_alike
 from jaxqr._transform.rules import Rule
 
-# Condition numbers, times eps. Rounding leaves a singular matrix with at least the first. Below
-# the second, refinement converges quickly.
-_SINGULAR, _REFINABLE = 0.5, 2**-6
+# Rounding leaves a singular matrix with a condition number of at least this over eps.
+_SINGULAR = 0.5
 
-# If a scaling brings the condition number itself below this, only the true x is returned.
+# Refinement converges quickly if the condition number is below this over eps.
+_REFINABLE = 2**-6
+
+# Below this condition number, in any precision, the true x is returned however huge it is.
 _WELL_POSED = 2**13
 
 # The share of b that `solve` may leave. A little under a tenth, since the test itself is rounded.
@@ -184,18 +186,17 @@ def _by_residual(a: Array, b: Array, share: float) -> tuple[Array]:
 
     The first attempt has a ridge the size of A's rounding. Its x is as short, and so its residual
     as small, as rounding allows. If that x does not settle, a second attempt has no ridge, and
-    looks for a scaling in which A is regular. It wins then, unless its x is both uncertain and so
-    huge that rounding makes it a much worse solution than the first.
+    looks for a scaling in which A is regular. It wins if A is then `_WELL_POSED`. Otherwise it wins
+    unless its x is so huge that rounding makes it a much worse solution than the first.
     """
-
-    certain = _WELL_POSED * eps(a)
+    well_posed = _WELL_POSED * eps(a)
 
     def step(count: Array, best: _Best) -> _Best:
         rounding = eps(a) * max(1, len(a) ** 0.5 / 4)  # that of QR grows with the order
         damping = jnp.where(count == 0, rounding, 0).astype(a.real.dtype)
-        x, error, left, settled, is_plausible = _attempt(a, b, certain, damping)
+        x, error, left, settled, is_plausible = _attempt(a, b, well_posed, damping)
         is_close = left <= share
-        is_better = error < jnp.where(left > best.to_beat, certain, _SINGULAR)
+        is_better = error < jnp.where(left > best.to_beat, well_posed, _SINGULAR)
         wins = jnp.where(count == 0, is_close, is_better)
         to_beat = jnp.where(is_close & is_plausible, 4 * left, jnp.inf)
         return _Best(jnp.where(wins, x, best.x), to_beat, ~(is_close & settled))

@@ -38,7 +38,10 @@ _substitute = Operation(_solve, lambda r, c, _: [c], Rule(1, _jvp), columns=((1,
 
 
 def _at_full_rank(a: Array, b: Array) -> Sequence[Array]:
-    """x and the rank by Householder QR, or by pivoting where a huge column hides the rest."""
+    """x and the rank for a wide A, or NaN and −1 if its rows depend on each other.
+
+    One huge column makes them look so to Householder QR. Pivoting then has the last word.
+    """
     p = Problem(a, b)
     plan = Plan.of(p, None, "qr")
     return fitted(p, None, plan._replace(first=plan.last, last=Route(pivoted.solve)), "x", "rank")
