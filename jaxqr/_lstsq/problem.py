@@ -96,6 +96,11 @@ class Problem(NamedTuple):
         """The number of rows at the top of M that stand for the ridge."""
         return 0 if self.ridge is None else self.full_rank
 
+    @property
+    def has_slack(self) -> Array | bool:
+        """Whether A is wide and its ridge positive, so that the `stacked` rows are independent."""
+        return self.is_wide and self.ridge is not None and self.ridge > 0
+
     def with_ridge_on_top(self) -> tuple[Array, Array]:
         """[√ridge·L; √W A] and its right-hand side. On top, a large ridge cannot cancel b."""
         a, b, n = self.whiten(self.a), self.whiten(self.b), self.a.shape[1]

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqr._lanes.choices import or_else
-from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, transpose
+from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, transpose
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import eps, normalized, squared_lengths
+from jaxqr._lanes.scaling import eps, nonzero, normalized, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, least, pick
 from jaxqr._lanes.triangular import invert_triangular, solve_triangular
 from jaxqr._qr.pivoted import triangularize_pivoted
@@ -34,6 +34,9 @@ _FEW_COLUMNS = 32
 # So many Gaussian probes underestimate a row of R⁻¹ by this factor with a chance of about 1e-12.
 _PROBES = 16
 _MARGIN = 8
+
+# The rounding error of a large column is harmless beside a pivot that is this many times larger.
+_SAFETY = 16
 
 
 def noise_level(a: Array, columns: int | None = None) -> float:
@@ -140,12 +143,17 @@ class Revealed(NamedTuple):
         return jnp.where(index(square, 1) < self.rank, square, 0)
 
 
-def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
+def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None = None) -> Revealed:
     """Pivoted QR of [A B], where A has n columns and the longest has unit length.
 
     Large pivots do not prove columns independent: Kahan's matrix is singular and has no small one.
     A column that the inverse shows to be dependent is sent to the back, and the work is redone.
     That happens to a column at most once, and it takes a contrived matrix.
+
+    ``sizes`` is zero, except where the rank is known to be full. There it has the true lengths of
+    the columns, and the pivots are chosen by those, with nothing redone. Rounding errors of long
+    columns are cleared from R where they could outweigh a pivot. So columns may differ in length by
+    any amount (Hough and Vavasis, SIAM J. Matrix Anal. Appl. 18, 1997).
     """
     m, width, *lanes = a.shape
     k = min(m, n)
@@ -157,6 +165,10 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
         hs, rows, order = triangularize_pivoted(a, n, merit)
         pivots = abs(diagonal(rows))
         rank = least(jnp.where(pivots > tolerance, k, index(pivots)))
+        if sizes is not None:
+            lengths = pad(permute(sizes, order), 0, width - n)
+            could_outweigh = _SAFETY * tolerance * lengths > (pivots * lengths[:k])[:, None]
+            rows = jnp.where(could_outweigh & (abs(rows) <= tolerance), 0, rows)
         sides = with_unit_columns(rows, index(rows, 1) < rank)
         return Revealed(hs, order, rank, solve_block(rows, rank, sides))
 
@@ -166,12 +178,13 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float) -> Revealed:
         closest = argmax(closeness)
         hidden = ~(pick(closeness, closest) * tolerance**2 <= 4) & (tolerance**2 > 0)
         culprit = hidden & (index(favoured) == pick(found.order, closest)) & (favoured > 0)
+        culprit &= sizes is None or sizes == 0
         return culprit.any(), jnp.where(culprit, 0, favoured), found
 
     def zeros(*shape: int, dtype: DTypeLike = a.dtype) -> Array:
         return jnp.zeros((*shape, *lanes), dtype)
 
-    everyone = zeros(n).real + 1
+    everyone = zeros(n).real + 1 if sizes is None else nonzero(sizes)
     if k <= HONEST_PIVOTS:
         return factor(everyone)
     hs = Reflector(zeros(k, m), zeros(k), zeros(k).real)

@@ -166,9 +166,15 @@ def test_a_wide_ridge_with_a_heavy_column():
 
 
 @pytest.mark.parametrize(
-    ("shape", "rows", "columns"), listed([((20, 100), 3, 0), ((20, 100), 2, 3)], [((5, 12), 3, 0)])
+    ("shape", "rows", "columns", "method"),
+    listed(
+        [((20, 100), 3, 0, "auto"), ((20, 100), 2, 3, "auto"), ((20, 100), 3, 3, "pivoted")],
+        [((5, 12), 3, 0, "auto"), ((5, 12), 3, 0, "pivoted")],
+    ),
 )
-def test_a_small_ridge_on_wide_rows_that_are_uneven_and_nearly_dependent(rng, shape, rows, columns):
+def test_a_small_ridge_on_wide_rows_that_are_uneven_and_nearly_dependent(
+    rng, shape, rows, columns, method
+):
     """The sizes of the rows lie within 10^±``rows``, and those of the columns likewise."""
     (m, n), count = shape, 40
     rows, columns = (10 ** rng.uniform(-d, d, (count, k)) for d, k in ((rows, m), (columns, n)))
@@ -184,10 +190,34 @@ def test_a_small_ridge_on_wide_rows_that_are_uneven_and_nearly_dependent(rng, sh
         x, pull = jax.vjp(jax.vmap(solve), a, b)
         return np.asarray(x), np.asarray(pull(cotangent)[0] * a).reshape(count, -1)
 
-    ours = results(with_options(ridge=64.0**-2), *given)
+    ours = results(with_options(ridge=64.0**-2, method=method), *given)
     for found, expected in zip(ours, results(by_qr, *map(np.float64, given)), strict=True):
         errors = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
         assert np.quantile(errors, 0.9) < 1e-4
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.parametrize("weights", [None, np.float32([1, 1e-9, 0, 3, 1e6])])
+def test_a_tiny_ridge_on_wide_rows_that_are_dependent_and_disagree(rng, dtype, weights):
+    left, right = (np.round(3 * dense(rng, shape, dtype)) for shape in ((20, 5, 3), (20, 3, 9)))
+    a, b = left @ right, dense(rng, (20, 5), dtype)
+    for ridge in np.float32([1e-20, 1e-26]):
+        x = np.asarray(jaxqr.lstsq(a, b[..., None], weights=weights, ridge=ridge).x[..., 0])
+        expected = np.array([exact.solve(*fit, weights, ridge) for fit in zip(a, b, strict=True)])
+        errors = np.linalg.norm(x - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        assert errors.max() < 1e-4
+
+
+@pytest.mark.wide
+def test_pivoting_keeps_the_small_singular_values_of_a_wide_ridge_fit(rng):
+    points, centres = np.sort(rng.random((60, 1)), 0), np.linspace(0, 1, 90)
+    a, ridge = np.exp(-30 * (points - centres) ** 2), 2.0**-16
+    a, b = single(a, a @ dense(rng, (90,)) + 1e-3 * dense(rng, (60,)))
+    u, s, vh = np.linalg.svd(np.float64(a), full_matrices=False)
+    expected = (b @ u * s / (s**2 + ridge)) @ vh
+    x = np.asarray(jaxqr.lstsq(a, b, ridge=ridge, method="pivoted").x)
+    assert np.linalg.norm(x - expected) < 3e-4 * np.linalg.norm(expected)
 
 
 @pytest.mark.wide

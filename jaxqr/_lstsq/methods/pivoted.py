@@ -15,8 +15,17 @@ from jaxqr._lanes.choices import nan_unless
 from jaxqr._lanes.indexing import adjoint, beside, eye, index, pad
 from jaxqr._lanes.permutations import permute, places, unpermute
 from jaxqr._lanes.products import inner, matmul, outer
-from jaxqr._lanes.scaling import divide, exponent, norm
-from jaxqr._lanes.sums import largest, least
+from jaxqr._lanes.scaling import (
+    column_sizes,
+    divide,
+    eps,
+    exponent,
+    nonzero,
+    norm,
+    row_sizes,
+    scaled,
+)
+from jaxqr._lanes.sums import largest, least, some
 from jaxqr._lstsq.augmented import Conditioning, Factors, Pair
 from jaxqr._lstsq.methods import combinations
 from jaxqr._lstsq.methods.householder import by_size, compact
@@ -39,6 +48,7 @@ class Reduced(NamedTuple):
         sides: W Qᴴ b, and W.
         q: Gives Q, unless A was made `compact`. Its columns are orthonormal, and the first
             ``rank`` span the range of A.
+        leading: Marks the pivots among the columns of E, where they were chosen by true size.
     """
 
     equations: Array
@@ -46,6 +56,7 @@ class Reduced(NamedTuple):
     rank: Array
     test: RankTest
     q: Callable[[], Array]
+    leading: Array | None = None
 
 
 def sorted_rows(p: Problem, with_q: bool) -> tuple[Array, Array, Array]:
@@ -84,13 +95,17 @@ def _basis(hs: Reflector, place: Array) -> Array:
 
 def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Callable[[], Array]]:
     """The shortest solution of the equations. Also gives the matrix that takes Qᴴ b to it."""
-    e, sides, rank, test, q = reduced
+    e, sides, rank, test, q, leading = reduced
     # Rounding error in E would let a large column stand in for a small one that it has no part in.
-    e = jnp.where((index(e) < rank) & (abs(e) > noise_level(e)), e, 0)
+    counts, precedence = abs(e) > noise_level(e), test.sizes
+    if leading is not None:  # `reveal_rank` has then cleared that error
+        counts |= some(leading)
+        precedence = jnp.where(some(leading) & ~leading, 0, precedence)
+    e = jnp.where((index(e) < rank) & counts, e, 0)
 
     # Householder QR is accurate for rows of any size if they are sorted and the columns pivoted
-    # (Cox and Higham, 1998).
-    place = places(-test.sizes)
+    # (Cox and Higham, 1998). With the leading ones on top, it is even if large rows are dependent.
+    place = places(-precedence)
     hs, r, order = triangularize_pivoted(adjoint(unpermute(e * test.sizes, place, 1)), len(e))
     y, w = (solve_block(r, rank, permute(side, order), adjoint=True) for side in sides)
     y, w = nan_unless(~jnp.isnan(test.tolerance), (y, w))
@@ -114,20 +129,23 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
     return Solution(x, residual, rank, factors), z
 
 
-def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+def _decompose(p: Problem, rcond: Array | None, with_q: bool, full: Array | None) -> Solution:
+    """Where the rank is known to be ``full``, the pivots are chosen by their true size."""
     a, b, place = sorted_rows(p, with_q)
     n, test = a.shape[1], RankTest.of(p, norm(a, core=2), rcond)
-    revealed = reveal_rank(beside(divide(a, test.scales), b), n, test.tolerance)
+    system = beside(divide(a, test.scales), b)
+    revealed = reveal_rank(system, n, test.tolerance, None if full is None else full * test.sizes)
     hs, order, rank, solved = revealed
     equations = with_unit_columns(solved[:, :n], index(solved[:, :n], 1) < rank)
     sides = solved[:, n:], revealed.inverse
+    pivots = jnp.where(index(hs.beta) < rank, abs(hs.beta), 0)
+    pivots = unpermute(pad(pivots, 0, n - len(pivots)), order)
 
-    q = functools.partial(_basis, hs, place)
-    reduced = Reduced(unpermute(equations, order, 1), sides, rank, test, q)
+    q, leading = functools.partial(_basis, hs, place), None if full is None else full & (pivots > 0)
+    reduced = Reduced(unpermute(equations, order, 1), sides, rank, test, q, leading)
     found, z = shortest(p, reduced, with_q)
     if rcond is None:
-        pivots = jnp.where(index(hs.beta) < rank, abs(hs.beta), 0)
-        return found._replace(pivots=unpermute(pad(pivots, 0, n - len(pivots)), order))
+        return found._replace(pivots=pivots)
     if found.residual is not None:  # what was cut off need not be negligible, and acts on x too
         (a, b), is_cut = p.stacked(), rank < p.full_rank
         found = found._replace(residual=jnp.where(is_cut, b - matmul(a, found.x), 0))
@@ -135,6 +153,29 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     t = unpermute(pad(revealed.inverse, 0, n - len(solved)), order)
     spans = jnp.concatenate([t[-own:], (z() * scales)[-own:]])
     return found._replace(spans=divide(spans, least(test.scales)))
+
+
+def _row_exponents(p: Problem, ridge: Array) -> Array:
+    """The exponents of the sizes that the rows of √W A would have if A's columns had one size."""
+    columns = column_sizes(p.a)
+    sizes = largest(columns) * row_sizes(p.whiten(divide(p.a, nonzero(columns))))
+    return exponent(jnp.maximum(sizes, eps(p.a) * jnp.sqrt(ridge)))  # so that no ridge overflows
+
+
+def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
+    """A fit that `has_slack` first gets rows of one size. Its x satisfies them at any scale."""
+    if not p.is_wide or p.ridge is None or rcond is not None:
+        return _decompose(p, rcond, with_q, None)
+    full = jnp.asarray(p.has_slack)
+    e = jnp.where(full, -_row_exponents(p, p.ridge), 0)[:, None]
+    a, b = (scaled(y, e) for y in p.stacked())
+    found = _decompose(Problem(a, b), None, with_q, full)
+
+    def factors() -> Factors:
+        even = found.factors()
+        return even._replace(z=scaled(even.z, e))
+
+    return found._replace(factors=factors)
 
 
 def any_rank(p: Problem, rcond: Array | None, with_q: bool) -> Solution:

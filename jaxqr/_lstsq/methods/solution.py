@@ -157,8 +157,8 @@ def is_certain(p: Problem, rcond: Array | None, found: Solution) -> Array:
         # Frobenius norms bound the ratio of the extreme singular values.
         scales = _scales(p, rcond, seen)
         condition = frobenius(scales[:, None] * inverse)
-        if rcond is None:  # any positive ridge gives a wide A full rank
-            return certain & ((condition * noise(p) < 1) | (p.ridge is not None and p.ridge > 0))
+        if rcond is None:
+            return certain & ((condition * noise(p) < 1) | p.has_slack)
         condition *= frobenius((seen.lengths / scales)[:, None])
         return certain & (condition * cutoff(rcond) < 1)
 

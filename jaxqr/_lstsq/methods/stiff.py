@@ -2,14 +2,15 @@
 
 Positive weights cannot change which columns are independent. So a pivoting method first decides
 that without them. Those columns are then factored by `rowwise_qr`, which keeps the digits of every
-row. If the weights are close together, the first method gets them and is enough.
+row. If the weights are close together, the first method gets them and is enough. So it is for a
+fit that `has_slack`, whose rows that method makes even.
 """
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr._lanes.choices import repair, select
-from jaxqr._lanes.indexing import beside, eye, index, pad, transpose, zeros
+from jaxqr._lanes.indexing import beside, index, pad, transpose, zeros
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
 from jaxqr._lanes.scaling import column_sizes, divide, is_finite, nonzero, norm, row_sizes, scaled
@@ -65,7 +66,7 @@ def _solved_by(inverse: Array, a: Array, b: Array) -> Array:
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
-    (a, b), stiff = p.stacked(), ~p.has_mild_weights()
+    (a, b), stiff = p.stacked(), ~(p.has_mild_weights() | p.has_slack)
     (m, n), k, size = a.shape[:2], b.shape[1], p.full_rank
     level = _levelled(p, a)
     if p.counted is not None:  # the size of a penalty is part of its weight
@@ -75,8 +76,13 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     level = jnp.where(stiff, level, a)
     rows, sides = (level, b) if with_q or p.is_wide else compact(p, level, b)
     # The solutions for the extra sides take any x to the shortest that fits as well.
-    sides = jnp.concatenate([sides, eye(m, m, a) if p.is_wide else rows], axis=1)
-    found = pivoted.any_rank(Problem(rows, sides, exponents=p.exponents), None, with_q)
+    if p.is_wide:
+        assert p.roots is not None
+        own, roots = jnp.where(stiff, level[:, p.ridge_rows :], p.a), jnp.where(stiff, 1, p.roots)
+        first = p._replace(a=own, b=beside_identity(p.b), roots=roots)
+    else:
+        first = Problem(rows, jnp.concatenate([sides, rows], axis=1), exponents=p.exponents)
+    found = pivoted.any_rank(first, None, with_q)
     rank, (x, shortest) = found.rank, jnp.split(found.x, [k], axis=1)
     assert found.pivots is not None
     # Inside `again`, this would keep one more copy of a tall A in memory.
