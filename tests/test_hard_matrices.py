@@ -112,6 +112,7 @@ CASES += [
     ("lstsq", (12, 5), "float64", "cuda"),
     ("pinv", (3, 5), "float32", "cuda"),
     ("qr", (4, 2), "complex64", "cuda"),
+    ("qr", (6, 4), "complex64", "cuda"),
     ("qr", (12, 4), "float32", "cuda"),
     ("svd", (3, 3), "float32", "cuda"),
 ]

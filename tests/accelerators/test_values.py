@@ -69,6 +69,13 @@ def test_the_model_has_the_faults_of_a_gpu(rng):
         assert 0 < np.max(abs(np.asarray(found) - exact) / np.spacing(exact)) <= 2
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+def test_the_model_rounds_a_product_before_it_adds_it(rng, dtype):
+    x, y = dense(rng, (2, 1000), dtype)
+    product = x * y if x.dtype.kind == "f" else x.real * y + x.imag * (1j * y)
+    assert not np.any(on_gpu(lambda x, y, z: x * y - z)(x, y, product))
+
+
 @pytest.mark.parametrize(("shape",), grid([(8, 4), (20, 6), (2100, 4)], quick=[((20, 6),)]))
 @pytest.mark.usefixtures("unoptimised", "no_light_fits")
 def test_a_nan_of_either_sign_sends_a_fit_to_the_fallback(rng, shape):

@@ -70,7 +70,29 @@ def _with_functions(text, functions):
 
 # A model of NVIDIA's instructions. `abs.f64` leaves a NaN as it is. The float32 division and square
 # root that XLA asks for go through a rounded reciprocal, and so may be off in the last two bits.
+# A product is rounded before it is added. Here a `select` keeps the CPU from fusing the two.
+_PRODUCT = """(%x: TYPE, %f: TYPE) -> TYPE {
+  %p = stablehlo.multiply %x, %f : TYPE
+  %other = stablehlo.negate %p : TYPE
+  %nan = stablehlo.compare NE, %p, %p : (TYPE, TYPE) -> MASK
+  %y = stablehlo.select %nan, %other, %p : MASK, TYPE"""
+_COMPLEX_PRODUCT = """(%x: TYPE, %f: TYPE) -> TYPE {
+  %a = stablehlo.real %x : (TYPE) -> PART
+  %b = stablehlo.imag %x : (TYPE) -> PART
+  %c = stablehlo.real %f : (TYPE) -> PART
+  %d = stablehlo.imag %f : (TYPE) -> PART
+  %ac = stablehlo.multiply %a, %c : PART
+  %bd = stablehlo.multiply %b, %d : PART
+  %ad = stablehlo.multiply %a, %d : PART
+  %bc = stablehlo.multiply %b, %c : PART
+  %u = stablehlo.subtract %ac, %bd : PART
+  %v = stablehlo.add %ad, %bc : PART
+  %y = stablehlo.complex %u, %v : TYPE"""
 _ON_A_GPU = {
+    ("multiply", "f32"): _PRODUCT,
+    ("multiply", "f64"): _PRODUCT,
+    ("multiply", "complex<f32>"): _COMPLEX_PRODUCT,
+    ("multiply", "complex<f64>"): _COMPLEX_PRODUCT,
     ("abs", "f64"): """(%x: TYPE) -> TYPE {
   %size = stablehlo.abs %x : TYPE
   %nan = stablehlo.compare NE, %x, %x : (TYPE, TYPE) -> MASK
@@ -92,7 +114,9 @@ _ON_A_GPU = {
   %usual = stablehlo.is_finite %rough : (TYPE) -> MASK
   %y = stablehlo.select %usual, %rough, %exact : MASK, TYPE""",
 }
-_INSTRUCTION = re.compile(r"stablehlo\.(abs|divide|sqrt) ([^:\n]*) : (tensor<[\dx]*(f32|f64)>) loc")
+_INSTRUCTION = re.compile(
+    r"stablehlo\.(abs|divide|multiply|sqrt) ([^:\n]*) : (tensor<[\dx]*(f\d+|complex<f\d+>)>)"
+)
 
 
 def _in_gpu_arithmetic(text):
@@ -102,11 +126,14 @@ def _in_gpu_arithmetic(text):
         operation, operands, tensor, dtype = match.groups()
         if (operation, dtype) not in _ON_A_GPU:
             return match[0]
-        name = operation + re.sub(r"\W", "_", tensor)
-        body = f"\nfunc.func private @{name}{_ON_A_GPU[operation, dtype]}\n  return %y : TYPE\n}}"
+        name, body = operation + re.sub(r"\W", "_", tensor), _ON_A_GPU[operation, dtype]
+        # The products of the parts of a complex number are modelled in their turn.
+        part = re.sub(r"complex<(\w+)>", r"\1", tensor)
+        body = _INSTRUCTION.sub(replaced, body.replace("PART", part))
+        body = f"\nfunc.func private @{name}{body}\n  return %y : TYPE\n}}"
         functions[name] = body.replace("TYPE", tensor).replace("MASK", tensor.replace(dtype, "i1"))
         types = ", ".join([tensor] * len(operands.split(",")))
-        return f"func.call @{name}({operands}) : ({types}) -> {tensor} loc"
+        return f"func.call @{name}({operands}) : ({types}) -> {tensor}"
 
     return _with_functions(_INSTRUCTION.sub(replaced, text), functions)
 
@@ -136,7 +163,9 @@ def _rewritten(program, rewrite):
 
 def in_gpu_model(program):
     """A program that was `exported` for a GPU, as a function in a model of its arithmetic."""
-    return _rewritten(program, _in_gpu_arithmetic).call
+    # In jaxlib 0.10.2, YNNPACK gets some of the sums over lanes in such a program wrong.
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    return jax.jit(_rewritten(program, _in_gpu_arithmetic).call, compiler_options=options)
 
 
 def on_gpu(function):
