@@ -223,8 +223,8 @@ def bears_the_units(p: Problem, rcond: Array | None, found: Solution) -> Array:
     seen, sizes = found.evidence, nonzero(_row_lengths(p))
     assert seen is not None
     (m, n), inverse = p.a.shape[:2], seen.inverse.estimate()
-    # This kernel's error follows the condition number of A with unit rows. That of pivoting follows
-    # the one with unit columns, for which there is a rough lower bound.
+    # This kernel's error follows the condition number of A with unit rows. That of pivoting without
+    # a ridge follows the one with unit columns, for which there is a rough lower bound.
     with_unit_columns = (n / m) ** 0.5 * least(sizes[p.ridge_rows :]) * frobenius(inverse)
     with_unit_rows = frobenius(seen.lengths[:, None] * inverse)
     little_to_gain = with_unit_rows <= jnp.maximum(8 * with_unit_columns, _HARMLESS_CONDITION)
