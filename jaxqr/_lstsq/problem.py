@@ -98,7 +98,10 @@ class Problem(NamedTuple):
 
     @property
     def has_slack(self) -> Array | bool:
-        """Whether A is wide and its ridge positive, so that the `stacked` rows are independent."""
+        """Whether A is wide and its ridge positive.
+
+        Each `stacked` row then has an unknown of its own, its slack, so that the rank is full.
+        """
         return self.is_wide and self.ridge is not None and self.ridge > 0
 
     def with_ridge_on_top(self) -> tuple[Array, Array]:

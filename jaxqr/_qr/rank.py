@@ -150,13 +150,13 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None 
     A column that the inverse shows to be dependent is sent to the back, and the work is redone.
     That happens to a column at most once, and it takes a contrived matrix.
 
-    ``sizes`` is zero, except where the rank is known to be full. There it has the true lengths of
-    the columns, and the pivots are chosen by those, with nothing redone. Rounding errors of long
-    columns are cleared from R where they could outweigh a pivot. So columns may differ in length by
-    any amount (Hough and Vavasis, SIAM J. Matrix Anal. Appl. 18, 1997).
+    If A is known to have full rank, ``sizes`` may give the lengths that its columns had before they
+    were scaled. The pivots are then the longest in those terms, and nothing is redone. The rounding
+    errors of long columns are cleared from R where they could outweigh a pivot (after Hough and
+    Vavasis, SIAM J. Matrix Anal. Appl. 18, 1997). Zeros leave a member to the usual pivots.
     """
     m, width, *lanes = a.shape
-    k = min(m, n)
+    k, is_full = min(m, n), jnp.bool(False) if sizes is None else sizes[0] > 0
 
     def factor(favoured: Array) -> Revealed:
         def merit(norms: Array, order: Array) -> Array:
@@ -166,6 +166,7 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None 
         pivots = abs(diagonal(rows))
         rank = least(jnp.where(pivots > tolerance, k, index(pivots)))
         if sizes is not None:
+            rank = jnp.where(is_full, k, rank)  # a pivot may round to just below the tolerance
             lengths = pad(permute(sizes, order), 0, width - n)
             could_outweigh = _SAFETY * tolerance * lengths > (pivots * lengths[:k])[:, None]
             rows = jnp.where(could_outweigh & (abs(rows) <= tolerance), 0, rows)
@@ -178,7 +179,7 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None 
         closest = argmax(closeness)
         hidden = ~(pick(closeness, closest) * tolerance**2 <= 4) & (tolerance**2 > 0)
         culprit = hidden & (index(favoured) == pick(found.order, closest)) & (favoured > 0)
-        culprit &= sizes is None or sizes == 0
+        culprit &= ~is_full
         return culprit.any(), jnp.where(culprit, 0, favoured), found
 
     def zeros(*shape: int, dtype: DTypeLike = a.dtype) -> Array:

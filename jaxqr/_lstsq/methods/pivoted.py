@@ -48,7 +48,7 @@ class Reduced(NamedTuple):
         sides: W Qᴴ b, and W.
         q: Gives Q, unless A was made `compact`. Its columns are orthonormal, and the first
             ``rank`` span the range of A.
-        leading: Marks the pivots among the columns of E, where they were chosen by true size.
+        leading: The columns of E that were pivots, in members whose pivots were chosen by size.
     """
 
     equations: Array
@@ -104,7 +104,7 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
     e = jnp.where((index(e) < rank) & counts, e, 0)
 
     # Householder QR is accurate for rows of any size if they are sorted and the columns pivoted
-    # (Cox and Higham, 1998). With the leading ones on top, it is even if large rows are dependent.
+    # (Cox and Higham, 1998). Leading ones go first, so that no dependent row takes a pivot's place.
     place = places(-precedence)
     hs, r, order = triangularize_pivoted(adjoint(unpermute(e * test.sizes, place, 1)), len(e))
     y, w = (solve_block(r, rank, permute(side, order), adjoint=True) for side in sides)
@@ -130,7 +130,7 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
 
 
 def _decompose(p: Problem, rcond: Array | None, with_q: bool, full: Array | None) -> Solution:
-    """Where the rank is known to be ``full``, the pivots are chosen by their true size."""
+    """Members whose rank is known to be ``full`` take their largest columns as pivots."""
     a, b, place = sorted_rows(p, with_q)
     n, test = a.shape[1], RankTest.of(p, norm(a, core=2), rcond)
     system = beside(divide(a, test.scales), b)
@@ -159,11 +159,11 @@ def _row_exponents(p: Problem, ridge: Array) -> Array:
     """The exponents of the sizes that the rows of √W A would have if A's columns had one size."""
     columns = column_sizes(p.a)
     sizes = largest(columns) * row_sizes(p.whiten(divide(p.a, nonzero(columns))))
-    return exponent(jnp.maximum(sizes, eps(p.a) * jnp.sqrt(ridge)))  # so that no ridge overflows
+    return exponent(jnp.maximum(sizes, eps(p.a) * jnp.sqrt(ridge)))  # or the slack could overflow
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
-    """A fit that `has_slack` first gets rows of one size. Its x satisfies them at any scale."""
+    """A fit that `has_slack` first gets rows of one size. That cannot change its solution."""
     if not p.is_wide or p.ridge is None or rcond is not None:
         return _decompose(p, rcond, with_q, None)
     full = jnp.asarray(p.has_slack)
