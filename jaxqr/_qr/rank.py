@@ -17,7 +17,7 @@ from jaxqr._lanes.choices import or_else
 from jaxqr._lanes.indexing import adjoint, diagonal, eye, index, pad, transpose
 from jaxqr._lanes.permutations import permute
 from jaxqr._lanes.products import inner, matmul
-from jaxqr._lanes.scaling import eps, nonzero, normalized, squared_lengths
+from jaxqr._lanes.scaling import eps, normalized, squared_lengths
 from jaxqr._lanes.sums import argmax, largest, least, pick
 from jaxqr._lanes.triangular import invert_triangular, solve_triangular
 from jaxqr._qr.pivoted import triangularize_pivoted
@@ -36,7 +36,7 @@ _PROBES = 16
 _MARGIN = 8
 
 # The rounding error of a large column is harmless beside a pivot that is this many times larger.
-_SAFETY = 16
+_HARMLESS_RATIO = 16
 
 
 def noise_level(a: Array, columns: int | None = None) -> float:
@@ -143,20 +143,22 @@ class Revealed(NamedTuple):
         return jnp.where(index(square, 1) < self.rank, square, 0)
 
 
-def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None = None) -> Revealed:
+def reveal_rank(
+    a: Array, n: int, tolerance: Array | float, by_size: tuple[Array, Array] | None = None
+) -> Revealed:
     """Pivoted QR of [A B], where A has n columns and the longest has unit length.
 
     Large pivots do not prove columns independent: Kahan's matrix is singular and has no small one.
     A column that the inverse shows to be dependent is sent to the back, and the work is redone.
     That happens to a column at most once, and it takes a contrived matrix.
 
-    If A is known to have full rank, ``sizes`` may give the lengths that its columns had before they
-    were scaled. The pivots are then the longest in those terms, and nothing is redone. The rounding
-    errors of long columns are cleared from R where they could outweigh a pivot (after Hough and
-    Vavasis, SIAM J. Matrix Anal. Appl. 18, 1997). Zeros leave a member to the usual pivots.
+    ``by_size`` says which members are known to have full rank, and how long the columns were before
+    they were scaled. Those members pivot on the longest, and redo nothing. The rounding errors of
+    long columns are cleared from their R where they could outweigh a pivot (after Hough and
+    Vavasis, SIAM J. Matrix Anal. Appl. 18, 1997).
     """
     m, width, *lanes = a.shape
-    k, is_full = min(m, n), jnp.bool(False) if sizes is None else sizes[0] > 0
+    k = min(m, n)
 
     def factor(favoured: Array) -> Revealed:
         def merit(norms: Array, order: Array) -> Array:
@@ -165,11 +167,12 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None 
         hs, rows, order = triangularize_pivoted(a, n, merit)
         pivots = abs(diagonal(rows))
         rank = least(jnp.where(pivots > tolerance, k, index(pivots)))
-        if sizes is not None:
+        if by_size is not None:
+            is_full, sizes = by_size
             rank = jnp.where(is_full, k, rank)  # a pivot may round to just below the tolerance
             lengths = pad(permute(sizes, order), 0, width - n)
-            could_outweigh = _SAFETY * tolerance * lengths > (pivots * lengths[:k])[:, None]
-            rows = jnp.where(could_outweigh & (abs(rows) <= tolerance), 0, rows)
+            could_outweigh = _HARMLESS_RATIO * tolerance * lengths > (pivots * lengths[:k])[:, None]
+            rows = jnp.where(is_full & could_outweigh & (abs(rows) <= tolerance), 0, rows)
         sides = with_unit_columns(rows, index(rows, 1) < rank)
         return Revealed(hs, order, rank, solve_block(rows, rank, sides))
 
@@ -179,13 +182,14 @@ def reveal_rank(a: Array, n: int, tolerance: Array | float, sizes: Array | None 
         closest = argmax(closeness)
         hidden = ~(pick(closeness, closest) * tolerance**2 <= 4) & (tolerance**2 > 0)
         culprit = hidden & (index(favoured) == pick(found.order, closest)) & (favoured > 0)
-        culprit &= ~is_full
+        if by_size is not None:
+            culprit &= ~by_size[0]
         return culprit.any(), jnp.where(culprit, 0, favoured), found
 
     def zeros(*shape: int, dtype: DTypeLike = a.dtype) -> Array:
         return jnp.zeros((*shape, *lanes), dtype)
 
-    everyone = zeros(n).real + 1 if sizes is None else nonzero(sizes)
+    everyone = zeros(n).real + 1 if by_size is None else jnp.where(*by_size, 1)
     if k <= HONEST_PIVOTS:
         return factor(everyone)
     hs = Reflector(zeros(k, m), zeros(k), zeros(k).real)

@@ -14,6 +14,7 @@ import jaxqr
 from benchmarks.units import measure
 from tests.support import exact
 from tests.support.matrices import conditioned, dense, grid, listed
+from tests.support.spectra import relative_error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -216,8 +217,7 @@ def test_pivoting_keeps_the_small_singular_values_of_a_wide_ridge_fit(rng):
     a, b = single(a, a @ dense(rng, (90,)) + 1e-3 * dense(rng, (60,)))
     u, s, vh = np.linalg.svd(np.float64(a), full_matrices=False)
     expected = (b @ u * s / (s**2 + ridge)) @ vh
-    x = np.asarray(jaxqr.lstsq(a, b, ridge=ridge, method="pivoted").x)
-    assert np.linalg.norm(x - expected) < 3e-4 * np.linalg.norm(expected)
+    assert relative_error(jaxqr.lstsq(a, b, ridge=ridge, method="pivoted").x, expected) < 3e-4
 
 
 @pytest.mark.wide

@@ -48,7 +48,7 @@ class Reduced(NamedTuple):
         sides: W Qᴴ b, and W.
         q: Gives Q, unless A was made `compact`. Its columns are orthonormal, and the first
             ``rank`` span the range of A.
-        leading: The columns of E that were pivots, in members whose pivots were chosen by size.
+        leading: Marks the pivot columns of a member that chose them by size, and none of any other.
     """
 
     equations: Array
@@ -97,14 +97,14 @@ def shortest(p: Problem, reduced: Reduced, with_q: bool) -> tuple[Solution, Call
     """The shortest solution of the equations. Also gives the matrix that takes Qᴴ b to it."""
     e, sides, rank, test, q, leading = reduced
     # Rounding error in E would let a large column stand in for a small one that it has no part in.
-    counts, precedence = abs(e) > noise_level(e), test.sizes
-    if leading is not None:  # `reveal_rank` has then cleared that error
-        counts |= some(leading)
+    is_kept, precedence = abs(e) > noise_level(e), test.sizes
+    if leading is not None:  # where it chose pivots by size, `reveal_rank` has cleared that error
+        is_kept |= some(leading)
         precedence = jnp.where(some(leading) & ~leading, 0, precedence)
-    e = jnp.where((index(e) < rank) & counts, e, 0)
+    e = jnp.where((index(e) < rank) & is_kept, e, 0)
 
     # Householder QR is accurate for rows of any size if they are sorted and the columns pivoted
-    # (Cox and Higham, 1998). Leading ones go first, so that no dependent row takes a pivot's place.
+    # (Cox and Higham, 1998). If large rows depend on each other, the leading ones must go first.
     place = places(-precedence)
     hs, r, order = triangularize_pivoted(adjoint(unpermute(e * test.sizes, place, 1)), len(e))
     y, w = (solve_block(r, rank, permute(side, order), adjoint=True) for side in sides)
@@ -134,7 +134,7 @@ def _decompose(p: Problem, rcond: Array | None, with_q: bool, full: Array | None
     a, b, place = sorted_rows(p, with_q)
     n, test = a.shape[1], RankTest.of(p, norm(a, core=2), rcond)
     system = beside(divide(a, test.scales), b)
-    revealed = reveal_rank(system, n, test.tolerance, None if full is None else full * test.sizes)
+    revealed = reveal_rank(system, n, test.tolerance, None if full is None else (full, test.sizes))
     hs, order, rank, solved = revealed
     equations = with_unit_columns(solved[:, :n], index(solved[:, :n], 1) < rank)
     sides = solved[:, n:], revealed.inverse
@@ -159,7 +159,8 @@ def _row_exponents(p: Problem, ridge: Array) -> Array:
     """The exponents of the sizes that the rows of √W A would have if A's columns had one size."""
     columns = column_sizes(p.a)
     sizes = largest(columns) * row_sizes(p.whiten(divide(p.a, nonzero(columns))))
-    return exponent(jnp.maximum(sizes, eps(p.a) * jnp.sqrt(ridge)))  # or the slack could overflow
+    # A tiny row is scaled up together with its √ridge, which must not overflow.
+    return exponent(jnp.maximum(sizes, eps(p.a) * jnp.sqrt(ridge)))
 
 
 def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:

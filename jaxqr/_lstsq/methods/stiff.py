@@ -3,7 +3,7 @@
 Positive weights cannot change which columns are independent. So a pivoting method first decides
 that without them. Those columns are then factored by `rowwise_qr`, which keeps the digits of every
 row. If the weights are close together, the first method gets them and is enough. It is also enough
-for a fit that `has_slack`, since it then evens out the rows itself.
+for a fit that `has_slack`, whatever the weights: `pivoted.solve` brings its rows to one size.
 """
 
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def solve(p: Problem, rcond: Array | None, with_q: bool) -> Solution:
     level = jnp.where(stiff, level, a)
     rows, sides = (level, b) if with_q or p.is_wide else compact(p, level, b)
     # The solutions for the extra sides take any x to the shortest that fits as well.
-    if p.is_wide:  # it keeps its ridge and weights apart from A, which helps to even out its rows
+    if p.is_wide:  # `level` again, but with the ridge and weights apart for `pivoted.solve` to read
         assert p.roots is not None
         own, roots = jnp.where(stiff, level[:, p.ridge_rows :], p.a), jnp.where(stiff, 1, p.roots)
         first = p._replace(a=own, b=beside_identity(p.b), roots=roots)
