@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxqr
 from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.matrices import dense, grid, of_rank
+from tests.support.meshes import cpu_mesh
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -20,7 +21,7 @@ SHAPES = [(24, 3), (8, 5), (4, 6), (8192, 3)]
 
 
 def placement(kind="Explicit"):
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(getattr(AxisType, kind),))
+    mesh = cpu_mesh((4,), ("rows",), axis_types=(getattr(AxisType, kind),))
     return {"mesh": mesh, "axis_name": "rows"}
 
 

@@ -15,6 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxqr
 from tests.support.accelerators import exported, in_gpu_model
 from tests.support.differences import assert_close, check_derivatives, inexact
+from tests.support.meshes import cpu_mesh
 from tests.support.table import TABLE, entries
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -110,7 +111,7 @@ def on_a_mesh_where_it_stays_sharded(entry):
     both, args, expected = batch_with_gradient(entry)
     turn = list(TABLE.values()).index(entry) % len(MESHES)
     for kinds, manual in MESHES if entry.quick else [MESHES[turn]]:
-        mesh, spec, function = jax.make_mesh((2, 2), ("x", "y"), kinds), PartitionSpec(manual), both
+        mesh, spec, function = cpu_mesh((2, 2), ("x", "y"), kinds), PartitionSpec(manual), both
         if manual:
             function = jax.shard_map(
                 both, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=set(manual)
@@ -132,7 +133,7 @@ def test_a_batch_gives_the_same(entry, place):
 
 @pytest.mark.parametrize("entry", entries(variants=False))
 def test_one_argument_alone_on_an_explicit_mesh(entry):
-    mesh, shapes = jax.make_mesh((4,), ("x",)), entry.shapes
+    mesh, shapes = cpu_mesh((4,), ("x",)), entry.shapes
     sharding = NamedSharding(mesh, PartitionSpec("x"))
     for i, shape in enumerate(shapes):
         args = [jax.ShapeDtypeStruct(shape, "float64") for shape in shapes]
@@ -145,7 +146,7 @@ def test_one_argument_alone_on_an_explicit_mesh(entry):
 
 def test_a_shared_b_under_vmap_with_no_mesh_set(rng):
     a, b = rng.standard_normal((8, 2, 2)), np.ones(2)
-    sharded = jax.device_put(a, NamedSharding(jax.make_mesh((4,), ("x",)), PartitionSpec("x")))
+    sharded = jax.device_put(a, NamedSharding(cpu_mesh((4,), ("x",)), PartitionSpec("x")))
     x = jax.jit(jax.vmap(jaxqr.linalg.solve, (0, None)))(sharded, b)
     assert_close(x, np.linalg.solve(a, b))
 
@@ -154,7 +155,7 @@ def test_a_shared_b_under_vmap_with_no_mesh_set(rng):
 def test_many_columns_on_an_automatic_mesh(rng):
     """There the general kernel of `lstsq` runs in lanes on the CPU too."""
     a, b = rng.standard_normal((8, 7, 2)) @ rng.standard_normal((2, 5)), np.ones((7, 1))
-    sharding = NamedSharding(jax.make_mesh((4,), ("x",), (AUTO,)), PartitionSpec("x"))
+    sharding = NamedSharding(cpu_mesh((4,), ("x",), (AUTO,)), PartitionSpec("x"))
     assert_close(jaxqr.lstsq(jax.device_put(a, sharding), b).x, np.linalg.pinv(a, 1e-10) @ b)
 
 
@@ -190,7 +191,7 @@ def test_linear_transpose(entry):
 @pytest.mark.parametrize("entry", entries(variants=False, linear=True))
 def test_vmap_over_sharded_right_hand_sides(entry):
     function, b = in_second_argument(entry)
-    mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto,))
+    mesh = cpu_mesh((4,), ("batch",), axis_types=(AxisType.Auto,))
     sides = np.arange(1, 13)[:, None, None] * b[None]
     sides = jax.device_put(sides, NamedSharding(mesh, PartitionSpec("batch")))
     program = jax.jit(jax.vmap(function)).lower(sides).compile()

@@ -12,6 +12,7 @@ import jaxqr
 from tests.support import exact
 from tests.support.differences import assert_close, check_derivatives, inexact
 from tests.support.matrices import LIGHT, conditioned, dense, eps, grid
+from tests.support.meshes import cpu_mesh
 
 LINE = np.float32([[1, 0], [1, 1], [1, 2]])
 
@@ -41,7 +42,7 @@ def stiff_weights(rng, m, n, dtype):
 
 
 def on_shards(a, b, weights):
-    mesh = jax.make_mesh((4,), ("rows",))
+    mesh = cpu_mesh((4,), ("rows",))
     return jaxqr.distributed.lstsq(a, b, weights=weights, mesh=mesh, axis_name="rows")
 
 
@@ -213,7 +214,7 @@ def test_sharded_gradient_of_a_stiff_or_truncated_fit_with_missing_data(rng, rco
 
         return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))(a, b, w)
 
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = cpu_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
     sharded = functools.partial(jaxqr.distributed.lstsq, mesh=mesh, axis_name="rows")
     assert_close(gradient(sharded), gradient(jaxqr.lstsq))
 
@@ -265,7 +266,7 @@ def test_double_weights_give_what_single_ones_do(rng, fit):
         results = inexact(fit(a, b, weights=weights))
         return sum(y.sum() for y in results), results
 
-    with jax.set_mesh(jax.make_mesh((4,), ("rows",))) if fit is on_shards else nullcontext():
+    with jax.set_mesh(cpu_mesh((4,), ("rows",))) if fit is on_shards else nullcontext():
         double, single = map(jax.jit(jax.grad(loss, has_aux=True)), (weights, np.float32(weights)))
     assert all(y.dtype == np.float32 for y in double[1])
     assert_close(double, single, 1e-4)

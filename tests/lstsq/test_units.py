@@ -14,6 +14,7 @@ import jaxqr
 from benchmarks.units import measure
 from tests.support import exact
 from tests.support.matrices import conditioned, dense, grid, listed
+from tests.support.meshes import cpu_mesh
 from tests.support.spectra import relative_error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -36,7 +37,7 @@ def with_absent_rows(a, b, dtype):
 
 
 def on_shards(a, b, **options):
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = cpu_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
     return jaxqr.distributed.lstsq(a, b, mesh=mesh, axis_name="rows", **options)
 
 

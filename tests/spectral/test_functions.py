@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 import jaxqr
 from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, eps, grid, orthonormal
+from tests.support.meshes import cpu_mesh
 from tests.support.spectra import relative_error
 
 SWAP = np.float32([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
@@ -125,7 +126,7 @@ def test_closed_over_values(rng):
     check_derivatives(lambda p: function(a, p), (p[0],))
 
     gradient = jax.vmap(jax.grad(lambda a, p: function(a, p).sum(), (0, 1)))
-    mesh, spec = jax.make_mesh((4,), ("batch",)), PartitionSpec("batch")
+    mesh, spec = cpu_mesh((4,), ("batch",)), PartitionSpec("batch")
     with jax.set_mesh(mesh):
         args = jax.device_put((a, p), spec)
         found = jax.jit(jax.shard_map(gradient, in_specs=spec, out_specs=spec))(*args)
