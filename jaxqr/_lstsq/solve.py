@@ -157,12 +157,8 @@ def _vjp(point: _Point, cotangents: Sequence[Any]) -> Problem:
     return units.scale(p_bar.zero_where(p.missing))._replace(missing=None)
 
 
-def _point(plan: Plan, fast: Route | None, smooth: bool, args: Any, found: Fit) -> _Point:
+def _point(plan: Plan, fast: Route | None, smooth: bool, given: Problem, found: Fit) -> _Point:
     """The point of any member, or only of those that the ``fast`` route served."""
-    given, rcond = args
-    if not smooth and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
-        kernel = functools.partial(fit.fit, route=fast) if fast and plan.first else fit.last
-        found = kernel(given, rcond, plan, for_rule=True)
     kept = found.kept.only_of(fast, plan) if fast else found.kept
     if given.is_wide and plan.first and not (fast or smooth):  # all that are left over have a Q
         kept = kept._replace(factors=kept.factors._replace(conditioning=None))
@@ -173,10 +169,18 @@ def _point(plan: Plan, fast: Route | None, smooth: bool, args: Any, found: Fit) 
 
 
 def _formula(plan: Plan, fast: Route | None, smooth: bool) -> Rule:
-    def evaluate(mode: Callable[..., Any], args: Any, found: Fit, linear: Any) -> Any:
-        return mode(_point(plan, fast, smooth, args, found), linear)
+    def jvp(args: Any, found: Fit, tangents: Any) -> tuple[Array, ...]:
+        return _jvp(_point(plan, fast, smooth, args[0], found), tangents)
 
-    jvp, vjp = (functools.partial(evaluate, mode) for mode in (_jvp, _vjp))
+    def vjp(args: Any, found: Fit, cotangents: Sequence[Any]) -> Problem:
+        given, rcond = args
+        # A higher derivative reads r and u, and another kernel may find those in other units.
+        is_first_order = not smooth and all(bar is None for bar in cotangents[3:])
+        if is_first_order and plan.in_turn and policy.factors_again(*given.a.shape[:2]):
+            kernel = functools.partial(fit.fit, route=fast) if fast and plan.first else fit.last
+            found = kernel(given, rcond, plan, for_rule=True)
+        return _vjp(_point(plan, fast, smooth, given, found), cotangents)
+
     return Rule(5, jvp, vjp, optional=(1, 2, 3, 4), public=3)
 
 

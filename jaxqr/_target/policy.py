@@ -140,7 +140,7 @@ def carries_identity_for_rule(m: int, n: int) -> bool:
 
 
 def factors_again(m: int, n: int) -> bool:
-    """Whether the derivative of a fit is faster if it factors again, and no factors are kept."""
+    """Whether the gradient of a fit is faster if it factors again, and no factors are kept."""
     return not is_cpu() and m * n <= thresholds.ENTRYWISE_ENTRIES
 
 

@@ -13,7 +13,7 @@ import jaxqr
 from tests.spectral import checks
 from tests.support import matrices, ratios
 from tests.support.accelerators import exported, on_gpu
-from tests.support.differences import assert_close
+from tests.support.differences import assert_close, check_derivatives
 from tests.support.matrices import dense, grid, of_rank
 
 
@@ -51,6 +51,21 @@ def test_a_lone_matrix_and_its_fallback(rng):
     program = exported(lambda a: jaxqr.lstsq(a, b).x, "cuda", a)
     for matrix in a, a + np.eye(3, 2):
         assert_close(program.call(matrix), np.linalg.pinv(matrix, 1e-10) @ b)
+
+
+@pytest.mark.parametrize(
+    ("shape", "weighted"), grid([(3, 2), (2, 3)], [False, True], quick=[((3, 2), False)])
+)
+@pytest.mark.parametrize("backend", ["accelerator"], indirect=True)
+@pytest.mark.usefixtures("unoptimised", "backend")
+def test_second_derivatives_of_a_fit_that_may_be_factored_again(rng, shape, weighted):
+    """Its two kernels take these numbers in different units. It has too many sides to be fused."""
+
+    def fit(a, b, weights):
+        return jaxqr.lstsq(50 * a, b, weights=50 + weights if weighted else None).x
+
+    m = shape[0]
+    check_derivatives(fit, (dense(rng, shape), dense(rng, (m, 21)), dense(rng, (m,))), order=2)
 
 
 def test_an_export_for_several_platforms_keeps_the_hints_to_the_cpu():
