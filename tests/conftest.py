@@ -4,6 +4,7 @@ import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they also share any GPU
 
 import jax
 import numpy as np
@@ -20,6 +21,11 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow the c
 jax.config.update("jax_enable_compilation_cache", False)  # else each program is hashed in vain
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# An accelerator would round the tests' own float32 products to a few digits. The CPU keeps the
+# default, so that the tests there can see whether jaxqr asks for full precision by itself.
+if jax.default_backend() != "cpu":
+    jax.config.update("jax_default_matmul_precision", "highest")
 
 gc.set_threshold(100_000)  # tracing makes many short-lived objects, and collecting them is slow
 
@@ -93,9 +99,16 @@ def no_light_fits(shape, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.fixture
+def on_cpu():
+    """For a test of the CPU's own program, which a machine with a GPU would not run."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.fixture(params=["cpu", "accelerator"])
-def backend(request, monkeypatch):
-    """Run the CPU's code, and then a GPU's."""
+def backend(request, monkeypatch, on_cpu):
+    """Run the CPU's code, and then a GPU's, both on the CPU."""
     if request.param == "cpu":
         yield request.param
         return

@@ -9,6 +9,7 @@ from benchmarks.jobs import gradient
 pytestmark = [
     pytest.mark.wide,
     pytest.mark.newest,
+    pytest.mark.usefixtures("on_cpu"),
     pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the counts are those of JAX 0.12"),
 ]
 

@@ -6,7 +6,7 @@ import pytest
 import jaxqr
 from tests.support.matrices import grid
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("on_cpu")]
 
 FUNCTIONS = {
     "qr": lambda a: jaxqr.qr(a).Q,

@@ -51,6 +51,7 @@ def test_a_vector_times_many_equal_rows(rng):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.usefixtures("on_cpu")
 def test_thin_products(rng, dtype):
     a, b, c = (dense(rng, shape, dtype) for shape in [(37, 131), (37, 3), (131, 3)])
     with backend.tracing_for(backend.BACKENDS["cpu"]), numpy_semantics():

@@ -205,6 +205,7 @@ def test_the_residual_is_right_if_the_singular_values_have_no_gap(rng, shape, dt
         assert error < 300 * eps(dtype) * np.linalg.norm(b)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_only_members_that_need_the_fallback_run_it_under_vmap(rng, monkeypatch):
     served, solve = [], combinations.solve
 

@@ -46,6 +46,7 @@ def test_tiles_cover_every_member_once(rng, count):
     assert_close(jax.vmap(add, (0, None))(a, shared)[0], a + shared[None])
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_nested_vmap_reaches_the_kernel_as_one_batch():
     seen = []
     record = Operation(lambda x: (seen.append(x.shape) or x,), lambda x: (x,))
