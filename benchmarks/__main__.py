@@ -83,6 +83,9 @@ command.set_defaults(run=lambda args: units.main())
 args = parser.parse_args()
 if "devices" in args:
     jax.config.update("jax_num_cpu_devices", args.devices)
+# Else an accelerator's peers keep few digits. On the CPU it would only slow some of them down.
+if jax.default_backend() != "cpu":
+    jax.config.update("jax_default_matmul_precision", "highest")
 machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"
 print(f"JAX {jax.__version__}, {machine}\n")
 args.run(args)

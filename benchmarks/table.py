@@ -81,8 +81,7 @@ def measure(
     inputs, wider = job.inputs(np.random.default_rng(0), shape), np.result_type(dtype, "complex64")
     args = [jnp.asarray(x, wider if np.iscomplexobj(x) else dtype) for x in inputs]
     batched = jax.vmap if len(shape) == 3 else lambda function: function
-    with jax.default_matmul_precision("highest"):  # else an accelerator's peers keep few digits
-        found = race({name: batched(f) for name, f in job.contenders.items()}, args, rounds)
+    found = race({name: batched(f) for name, f in job.contenders.items()}, args, rounds)
     ours, *peers = (np.asarray(batched(job.comparable)(m.result)) for m in found.values())
     # The median, since a large random batch holds a few nearly singular members.
     agrees = all(np.median(abs(ours - peer)) <= 1e-2 * np.mean(abs(peer)) for peer in peers[:1])

@@ -128,7 +128,7 @@ def main(pattern: str, dtypes: list[str]) -> None:
         for job in (job for job in JOBS if re.search(pattern, job.name)):
             inputs = [x.astype(dtype) for x in job.inputs(np.random.default_rng(0))]
             programs = {k: jax.vmap(functools.partial(job.use, fit)) for k, fit in job.fits.items()}
-            with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+            with jax.enable_x64(dtype == "float64"):
                 found = race(programs, list(map(jnp.asarray, inputs)))
             with jax.enable_x64(True):  # so in float64 the errors are differences from JAX's QR
                 expected = jax.device_get(jax.jit(programs[QR])(*map(np.float64, inputs)))
