@@ -51,6 +51,7 @@ def test_derivatives_are_right_where_those_of_the_routine_are_not():
 
 
 @pytest.mark.parametrize("name", ["qr r", "eigh", "svd"])
+@pytest.mark.usefixtures("on_cpu")
 def test_the_routine_replaces_every_loop_of_ours(name):
     function, kernel, shape = CALLS[name]
     text = jax.jit(functools.partial(function, kernel=kernel)).lower(np.ones(shape)).as_text()

@@ -207,6 +207,7 @@ def test_a_triangular_solve_by_blocks(rng, lower):
         assert_close(x(t, b), np.linalg.solve(np.tril(t) if lower else np.triu(t), b))
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_the_cpu_gets_no_large_batch_of_solves(rng):
     """Several of those at once can block all of XLA's threads."""
     gradient = jax.grad(lambda a: jaxqr.qr_pivoted(a).Q.sum())

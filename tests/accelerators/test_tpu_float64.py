@@ -87,6 +87,7 @@ def test_q_stays_orthogonal_as_rounding_errors_fade_away(platform):
     assert_close(q.T @ q, np.eye(9), 20 * PAIR.eps)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_one_export_has_the_arithmetic_of_each_platform():
     """A singular value that a TPU cannot tell from zero, and the CPU can."""
     a = np.diag([1, 2.0**-47])
