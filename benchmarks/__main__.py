@@ -83,7 +83,8 @@ command.set_defaults(run=lambda args: units.main())
 args = parser.parse_args()
 if "devices" in args:
     jax.config.update("jax_num_cpu_devices", args.devices)
-# Else an accelerator's peers keep few digits. On the CPU it would only slow some of them down.
+# By default an accelerator rounds the peers' products to a few digits. The CPU never does, and
+# asking it for the highest precision would only slow some peers down.
 if jax.default_backend() != "cpu":
     jax.config.update("jax_default_matmul_precision", "highest")
 machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"

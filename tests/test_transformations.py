@@ -166,7 +166,8 @@ def test_large_members_on_an_automatic_mesh_finish():
         import jax, numpy as np, jaxqr
         jax.config.update("jax_num_cpu_devices", 4)
         a = np.random.default_rng(0).standard_normal((32, 150, 100)).astype("float32")
-        mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
+        kinds = (jax.sharding.AxisType.Auto,)
+        mesh = jax.make_mesh((4,), ("x",), kinds, devices=jax.devices("cpu"))
         sharded = jax.device_put(a, jax.NamedSharding(mesh, jax.P("x")))
         gradient = jax.jit(jax.grad(lambda a: (jaxqr.qr(a).R ** 2).sum() / 2))
         print(max(abs(np.asarray(gradient(sharded)) - a).max() for _ in range(5)))
